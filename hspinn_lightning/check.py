@@ -13,15 +13,15 @@ from hspinn_lightning.algebra.notation import cut, notation
 from hspinn_lightning.algebra.program import Function, Program
 from hspinn_lightning.algebra.symbols import partials, symbol
 from hspinn_lightning.errors import InputError
-from hspinn_lightning.figures.region import region_figure
+from hspinn_lightning.figures.outline import region_figure
 from hspinn_lightning.geometry.places import Boundary
+from hspinn_lightning.loss.formulation import Formulation
+from hspinn_lightning.loss.scales import gauges
+from hspinn_lightning.loss.terms import Group, groups
 from hspinn_lightning.module import HSPINN
 from hspinn_lightning.pdes import PDE
 from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.problem.sampling import Array, Columns
-from hspinn_lightning.training.model import Model
-from hspinn_lightning.training.scales import gauges
-from hspinn_lightning.training.terms import Group, groups
 
 PICTURES = (".png", ".pdf", ".svg")
 SATISFIED = 1e-6
@@ -36,20 +36,20 @@ def check(pde: PDE, hspinn: HSPINN, output: Path) -> str:
     """Draw the region into `output`, and return the report."""
     if output.suffix.lower() not in PICTURES:
         raise InputError(f"{output}: the extension of the picture must be one of {', '.join(PICTURES)}.")
-    model = hspinn.build(pde.problem)
+    formulation = hspinn.build(pde.problem)
     sections = {
-        "Problem": _problem(model.problem),
-        "Equations": _equations(model.problem),
-        "Conditions": _conditions(model),
-        "Lifting and mask: field = lifting + mask * network": _lifting(model),
-        "Scales": _scales(model),
-        "Does `exact` satisfy each line? (largest residual, over the term's scale)": _verdicts(model),
-        "Notices": ([notice] for notice in model.notices or ["None."]),
+        "Problem": _problem(formulation.problem),
+        "Equations": _equations(formulation.problem),
+        "Conditions": _conditions(formulation),
+        "Lifting and mask: field = lifting + mask * network": _lifting(formulation),
+        "Scales": _scales(formulation),
+        "Does `exact` satisfy each line? (largest residual, over the term's scale)": _verdicts(formulation),
+        "Notices": ([notice] for notice in formulation.notices or ["None."]),
     }
     report = [f"{title}\n{table}" for title, rows in sections.items() if (table := _table(rows))]
     try:
         output.parent.mkdir(parents=True, exist_ok=True)
-        region_figure(model).savefig(output, dpi=130)
+        region_figure(formulation).savefig(output, dpi=130)
     except OSError as error:
         raise InputError(f"{output}: the picture cannot be written ({error.strerror}).") from None
     return "\n\n".join([*report, f"The region and its conditions are drawn in {output}."])
@@ -98,8 +98,8 @@ def _equations(problem: Problem) -> Rows:
         yield "", f"read as {notation(equation.residual)} = 0"
 
 
-def _conditions(model: Model) -> Rows:
-    for condition in model.problem.conditions:
+def _conditions(formulation: Formulation) -> Rows:
+    for condition in formulation.problem.conditions:
         text = cut(condition.text)
         if isinstance(condition.place, Boundary):
             labels = (
@@ -108,35 +108,35 @@ def _conditions(model: Model) -> Rows:
             pieces = " and ".join(dict.fromkeys(labels))
             if not text.replace(" ", "").endswith(f"on{pieces}".replace(" ", "")):
                 text += f"  [{cut(pieces)}]"
-        yield condition.name, "exact" if condition.name in model.exact else "loss term", text
+        yield condition.name, "exact" if condition.name in formulation.exact else "loss term", text
 
 
-def _lifting(model: Model) -> Rows:
-    for field, lifting in model.lifted.lifting.items():
+def _lifting(formulation: Formulation) -> Rows:
+    for field, lifting in formulation.lifted.lifting.items():
         yield field, "lifting", notation(lifting)
-        yield "", "mask", notation(model.lifted.mask[field])
+        yield "", "mask", notation(formulation.lifted.mask[field])
 
 
-def _scales(model: Model) -> Rows:
-    for field, scale in model.scales.items():
+def _scales(formulation: Formulation) -> Rows:
+    for field, scale in formulation.scales.items():
         yield field, f"expected within about {scale.amplitude:.3g} of {scale.offset:.6g}"
     sizes: dict[str, list[str]] = {}
-    for group, each in zip(model.groups, model.sizes(model.scales), strict=True):
+    for group, each in zip(formulation.groups, formulation.sizes(formulation.scales), strict=True):
         for row, size in zip(group.rows, each, strict=True):
             sizes.setdefault(row.term, []).append(f"{size:.3g}")
     for term, texts in sizes.items():
         yield term, f"residual measured against {', '.join(texts)}"
 
 
-def _verdicts(model: Model) -> Rows:
+def _verdicts(formulation: Formulation) -> Rows:
     """Every line is tried, also those that the lifting takes care of."""
-    problem = model.problem
+    problem = formulation.problem
     stated = [group for group in groups(problem) if group.role != "observations"] if problem.exact else []
     for group, measures in zip(stated, gauges(problem, stated), strict=True):
         points = group.probes(_PROBES)
         sized = zip(group.rows, measures, strict=True)
         for term, pairs in itertools.groupby(sized, lambda pair: pair[0].term):
-            relative = [row.residual / gauge.size(model.scales) for row, gauge in pairs]
+            relative = [row.residual / gauge.size(formulation.scales) for row, gauge in pairs]
             yield term, _verdict(group, relative, points)
 
 

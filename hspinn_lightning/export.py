@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from hspinn_lightning.algebra.symbols import symbol
-from hspinn_lightning.ansatz.output import Output
+from hspinn_lightning.ansatz.evaluator import Evaluator
 from hspinn_lightning.errors import InputError
-from hspinn_lightning.training.approximation import Approximation
+from hspinn_lightning.loss.approximation import Approximation
 
 
 class _Fields(nn.Module):
@@ -19,8 +19,10 @@ class _Fields(nn.Module):
 
     def __init__(self, approximation: Approximation) -> None:
         super().__init__()
-        self.ansatz, self.network = approximation.model.ansatz, approximation.network
-        self.fields = Output(self.ansatz, [symbol(field) for field in approximation.model.problem.fields])
+        self.ansatz, self.network = approximation.formulation.ansatz, approximation.network
+        self.fields = Evaluator(
+            self.ansatz, [symbol(field) for field in approximation.formulation.problem.fields]
+        )
         self.register_buffer("weights", approximation.x.detach().clone())
 
     def forward(self, points: Tensor) -> Tensor:
@@ -36,7 +38,7 @@ def export(approximation: Approximation, path: str | Path) -> None:
     if path.suffix != ".pt2":
         # No ONNX: its exporter rounds constants to float32, and its runtime has no float64 erf or atan.
         raise InputError(f"{path}: a solution is exported through torch.export. End the name with .pt2.")
-    middle = [(low + high) / 2 for low, high in approximation.model.problem.inputs.values()]
+    middle = [(low + high) / 2 for low, high in approximation.formulation.problem.inputs.values()]
     example = approximation.x.new_tensor([middle] * 7)
     free = {"points": {0: torch.export.Dim("points")}}
     program = torch.export.export(_Fields(approximation), (example,), dynamic_shapes=free)

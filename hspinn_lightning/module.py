@@ -18,12 +18,12 @@ from hspinn_lightning.callbacks.ending import Ending
 from hspinn_lightning.callbacks.report import scalars, summarise
 from hspinn_lightning.callbacks.weighting import Fixed, GradientNorm, Weighting, read_weighting
 from hspinn_lightning.errors import InputError
+from hspinn_lightning.loss.formulation import Formulation, FormulationSettings
+from hspinn_lightning.loss.objective import Objective
 from hspinn_lightning.optim import gauss_newton, lbfgs
 from hspinn_lightning.optim.team import Team
 from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.problem.sampling import Draw
-from hspinn_lightning.training.model import Form, Model
-from hspinn_lightning.training.objective import Objective
 from hspinn_lightning.training.plan import STAGES, Plan, Steps, make_plan, require_suited
 from hspinn_lightning.training.progress import CHECK_EVERY, Progress
 from hspinn_lightning.training.settings import (
@@ -36,7 +36,7 @@ from hspinn_lightning.training.settings import (
     require_number,
 )
 from hspinn_lightning.training.solver import Solver
-from hspinn_lightning.training.stored import require_same, store, stored_model, stored_network
+from hspinn_lightning.training.stored import require_same, store, stored_formulation, stored_network
 
 Expressions = Mapping[str, str | int | float]
 
@@ -117,17 +117,17 @@ class HSPINN(LightningModule):
     def progress(self) -> Progress:
         return self.solver.progress
 
-    def build(self, problem: Problem) -> Model:
+    def build(self, problem: Problem) -> Formulation:
         """The problem with this solver's lifting, mask and loss terms."""
         keys = "constraints", "initial", "frame", "lifting", "mask", "regulariser"
         network = self.settings["network"] or {}
-        form = Form(
+        form = FormulationSettings(
             **{key: self.settings[key] for key in keys},
             **{key: value for key, value in network.items() if key.startswith("fourier")},
-            landmarks=bool(network),
+            singular_features=bool(network),
             seed=int(os.environ.get("PL_GLOBAL_SEED", 0)),
         )
-        return Model(problem, form)
+        return Formulation(problem, form)
 
     def configure_callbacks(self) -> list[Callback]:
         callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
@@ -181,41 +181,47 @@ class HSPINN(LightningModule):
 
     def on_fit_start(self) -> None:
         self._make_solver()
-        require_suited(self.solver.model, self.solver.current.network, self._pde.sampling, self.solver.plan)
+        require_suited(
+            self.solver.formulation, self.solver.current.network, self._pde.sampling, self.solver.plan
+        )
         for notice in self._notices if self.trainer.is_global_zero else ():
             print(f"Note: {notice}", flush=True)
 
     def _make_solver(self) -> None:
         self._clock = time.perf_counter()
         asked = {stage: self.settings[stage]["steps"] for stage in STAGES}
-        model, plan, progress = self._resumed(self._stored, asked) if self._stored else self._begun(asked)
+        formulation, plan, progress = (
+            self._resumed(self._stored, asked) if self._stored else self._begun(asked)
+        )
         team = Team(self.trainer.global_rank, self.trainer.world_size)
         team.agree(self.weights.data)
-        self.solver = Solver(model, plan, progress, self._pde.sampling, self.weights, team, self._own)
+        self.solver = Solver(formulation, plan, progress, self._pde.sampling, self.weights, team, self._own)
 
-    def _begun(self, asked: Steps) -> tuple[Model, Plan, Progress]:
-        model, sampling = self.build(self._pde.problem), self._pde.sampling
+    def _begun(self, asked: Steps) -> tuple[Formulation, Plan, Progress]:
+        formulation, sampling = self.build(self._pde.problem), self._pde.sampling
         adapts = self._rule is not None and not isinstance(self._rule, Fixed)
         given = self.network if isinstance(self.network, Network) else UserNetwork(self.network)
-        plan, notices = make_plan(model, given, asked, sampling, adapts)
-        self._notices = [*model.notices, *notices]
-        require_suited(model, network := self._own or MLP(**plan.network or {}), sampling, plan)
-        self.weights.data, self.weighting.memory = model.initial(network).to(self.weights.data), None
-        progress = Progress(self.weights.new_tensor(self.weighting.start(list(model.terms))), plan.network)
+        plan, notices = make_plan(formulation, given, asked, sampling, adapts)
+        self._notices = [*formulation.notices, *notices]
+        require_suited(formulation, network := self._own or MLP(**plan.network or {}), sampling, plan)
+        self.weights.data, self.weighting.memory = formulation.initial(network).to(self.weights.data), None
+        progress = Progress(
+            self.weights.new_tensor(self.weighting.start(list(formulation.terms))), plan.network
+        )
         progress.stage = progress.next_stage(plan) or progress.stage
-        return model, plan, progress
+        return formulation, plan, progress
 
-    def _resumed(self, stored: dict[str, Any], asked: Steps) -> tuple[Model, Plan, Progress]:
-        model, progress = stored_model(stored, self._pde.problem), Progress(**stored["progress"])
-        self._notices = model.notices
-        first = self.weights.new_tensor(self.weighting.start(list(model.terms)))
+    def _resumed(self, stored: dict[str, Any], asked: Steps) -> tuple[Formulation, Plan, Progress]:
+        formulation, progress = stored_formulation(stored, self._pde.problem), Progress(**stored["progress"])
+        self._notices = formulation.notices
+        first = self.weights.new_tensor(self.weighting.start(list(formulation.terms)))
         if isinstance(self._rule, Fixed):
             progress.weights = first
-        return model, Plan(**stored["plan"]).with_steps(asked), progress
+        return formulation, Plan(**stored["plan"]).with_steps(asked), progress
 
     def on_train_start(self) -> None:
         if self._own:
-            ansatz = self.solver.model.ansatz
+            ansatz = self.solver.formulation.ansatz
             self._own.require_shape(len(ansatz.features), len(ansatz.lifting), self.weights.data)
         self.trainer.optimizers[0].param_groups[0]["lr"] = self.adam.lr  # a checkpoint brings its own
         if not self.progress.history:
@@ -289,7 +295,7 @@ class HSPINN(LightningModule):
         return measured["residual"]["total"]
 
     def _log_losses(self, objective: Objective) -> None:
-        losses, terms = objective.losses(self.weights), self.solver.model.terms
+        losses, terms = objective.losses(self.weights), self.solver.formulation.terms
         by_term = dict(zip(terms, losses.tolist(), strict=True))
         self._record({"loss": {"total": float(losses @ objective.term_weights)} | by_term})
 

@@ -13,9 +13,9 @@ from hspinn_lightning.algebra.symbols import symbol
 from hspinn_lightning.ansatz.networks import UserNetwork
 from hspinn_lightning.errors import InputError, did_you_mean
 from hspinn_lightning.files.checkpoint import read_checkpoint
+from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.problem.problem import Problem
-from hspinn_lightning.training.approximation import Approximation
-from hspinn_lightning.training.stored import stored_model, stored_network
+from hspinn_lightning.training.stored import stored_formulation, stored_network
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,7 +33,7 @@ class Solution:
 
     @property
     def problem(self) -> Problem:
-        return self._approximation.model.problem
+        return self._approximation.formulation.problem
 
     @property
     def unknowns(self) -> dict[str, float]:
@@ -127,5 +127,5 @@ def load(path: str | os.PathLike[str], network: nn.Module | None = None) -> Solu
         network.load_state_dict(
             {key.removeprefix("network."): each for key, each in state.items() if key != "weights"}
         )
-    model = stored_model(stored, Problem.from_spec(stored["problem"]))
-    return Solution(Approximation(model, trained, state["weights"]))
+    formulation = stored_formulation(stored, Problem.from_spec(stored["problem"]))
+    return Solution(Approximation(formulation, trained, state["weights"]))

@@ -17,10 +17,10 @@ import hspinn_lightning as hs
 from hspinn_lightning.ansatz.networks import MLP
 from hspinn_lightning.callbacks.progress import Progress
 from hspinn_lightning.cli.allocator import keep_freed_memory
+from hspinn_lightning.loss.objective import Batch, Objective
 from hspinn_lightning.optim.normal_equations import add_gram
 from hspinn_lightning.optim.team import Team
 from hspinn_lightning.problem.sampling import sobol
-from hspinn_lightning.training.objective import Batch, Objective
 
 POINTS, WIDTH, DEPTH = 2048, 64, 5
 
@@ -97,10 +97,12 @@ def overhead() -> None:
             x.data = module.weights.detach().clone()
         counts = [POINTS] + [POINTS // 10] * 2
         points = [
-            group.points(n, sobol, random) for group, n in zip(solver.model.groups, counts, strict=True)
+            group.points(n, sobol, random) for group, n in zip(solver.formulation.groups, counts, strict=True)
         ]
         objective = Objective(
-            Batch(solver.model, points, x.detach(), Team()), solver.current.network, solver.progress.weights
+            Batch(solver.formulation, points, x.detach(), Team()),
+            solver.current.network,
+            solver.progress.weights,
         )
         losses, x.grad, norms = objective.differentiate(x, by_term=True)
         adam.step()

@@ -12,9 +12,9 @@ from references import Table, errors, references
 from runs import machine
 
 import hspinn_lightning as hs
+from hspinn_lightning.assessment.true_errors import known_values
+from hspinn_lightning.assessment.verdict import judge
 from hspinn_lightning.files.configs import read_config
-from hspinn_lightning.training.errors import known_values
-from hspinn_lightning.training.verdict import judge
 
 EVERY, LAST = 4, 100
 

@@ -9,14 +9,15 @@ import pytest
 from lightning.pytorch import Trainer
 
 import hspinn_lightning as hs
-from hspinn_lightning.training import errors, solver, verdict
+from hspinn_lightning.assessment import true_errors, verdict
+from hspinn_lightning.training import solver
 
 
 @pytest.fixture
 def train(tmp_path, monkeypatch):
     """Fit in this process, with no figures and fewer points for measuring. Returns what the run left."""
     monkeypatch.setattr("hspinn_lightning.callbacks.ending.write_figures", lambda *_: None)
-    monkeypatch.setattr(errors, "POINTS", 1024)
+    monkeypatch.setattr(true_errors, "POINTS", 1024)
     monkeypatch.setattr(verdict, "POINTS", 2048)
     monkeypatch.setattr(solver, "HELD_OUT", 1024)
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)

@@ -10,9 +10,9 @@ from hspinn_lightning.algebra.symbols import symbol
 from hspinn_lightning.ansatz.networks import MLP, UserNetwork
 from hspinn_lightning.errors import InputError
 from hspinn_lightning.export import export
+from hspinn_lightning.loss.approximation import Approximation
+from hspinn_lightning.loss.formulation import Formulation, FormulationSettings
 from hspinn_lightning.problem.problem import Problem
-from hspinn_lightning.training.approximation import Approximation
-from hspinn_lightning.training.model import Form, Model
 
 PLATE = {
     "domain": {"t": [0, 1], "x": [0, 1], "y": [0, 1]},
@@ -52,7 +52,7 @@ class Gated(nn.Module):
 
 
 def approximate(spec, module=None, dtype=torch.float64):
-    model = Model(Problem.from_spec(spec), Form())
+    model = Formulation(Problem.from_spec(spec), FormulationSettings())
     shape = len(model.ansatz.features), len(model.problem.fields)
     network = UserNetwork(module) if module else MLP(*shape, 8, 2, "tanh")
     x = np.random.default_rng(0).normal(size=network.size + len(model.problem.unknowns))
@@ -68,7 +68,7 @@ def test_exports_run_where_the_package_cannot_be_imported(tmp_path):
     }
     expected = {}
     for name, (approximation, _) in cases.items():
-        problem, random = approximation.model.problem, np.random.default_rng(0)
+        problem, random = approximation.formulation.problem, np.random.default_rng(0)
         columns = {x: random.uniform(*interval, 1000) for x, interval in problem.inputs.items()}
         expected[name] = np.column_stack(approximation.arrays(list(map(symbol, problem.fields)), columns))
         points = torch.from_numpy(np.column_stack(list(columns.values()))).to(approximation.x)
@@ -88,7 +88,7 @@ def test_the_export_holds_the_boundary_values_and_can_be_differentiated(tmp_path
     points = torch.tensor([[0.0], [1.0]], dtype=torch.float64, requires_grad=True)
     values = torch.export.load(tmp_path / "new" / "u.pt2").module()(points)
     np.testing.assert_allclose(values.detach(), [[3], [4]], rtol=0, atol=1e-14)
-    slope = approximation.model.problem.expression("u_x", "slope")
+    slope = approximation.formulation.problem.expression("u_x", "slope")
     [expected] = approximation.arrays([slope], {"x": np.array([0.0, 1.0])})
     np.testing.assert_allclose(torch.autograd.grad(values.sum(), points)[0][:, 0], expected, atol=1e-12)
 

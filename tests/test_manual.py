@@ -9,8 +9,8 @@ from unittest import mock
 
 import pytest
 
+from hspinn_lightning.assessment import true_errors, verdict
 from hspinn_lightning.cli.main import main
-from hspinn_lightning.training import errors, verdict
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -28,7 +28,7 @@ def blocks(language):
 @pytest.fixture(autouse=True)
 def scratch(tmp_path, monkeypatch):
     monkeypatch.setattr("hspinn_lightning.callbacks.ending.write_figures", lambda *_: None)
-    monkeypatch.setattr(errors, "POINTS", 1024)
+    monkeypatch.setattr(true_errors, "POINTS", 1024)
     monkeypatch.setattr(verdict, "POINTS", 1024)
     with chdir(tmp_path), mock.patch.dict(os.environ):
         yield

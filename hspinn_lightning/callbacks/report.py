@@ -12,10 +12,10 @@ import numpy as np
 from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
+from hspinn_lightning.assessment.verdict import START_THRESHOLD, THRESHOLD, judge
 from hspinn_lightning.files.checkpoint import FORMAT, replacing
-from hspinn_lightning.training.approximation import Approximation
+from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.training.solver import Solver
-from hspinn_lightning.training.verdict import START_THRESHOLD, THRESHOLD, judge
 
 _REASONS = {
     "tolerance": "the residual reached the tolerance",
@@ -46,7 +46,7 @@ def scalars(values: Mapping[str, Any], prefix: str = "") -> dict[str, float]:
 
 def summarise(solver: Solver, solution: Approximation) -> dict[str, Any]:
     """Every rank must call this, since the errors are summed over them."""
-    model, progress, verdict = solver.model, solver.progress, judge(solution)
+    formulation, progress, verdict = solver.formulation, solver.progress, judge(solution)
     errors = solver.errors.of_fields(solution.network, solution.x)
     return {
         "format": FORMAT,
@@ -64,7 +64,7 @@ def summarise(solver: Solver, solution: Approximation) -> dict[str, Any]:
         "steps": progress.done,
         "best_step": progress.best and progress.best["step"],
         "network": progress.best and progress.best["network"],
-        "notices": model.notices,
+        "notices": formulation.notices,
         "history": progress.history,
     }
 

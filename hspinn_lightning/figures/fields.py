@@ -12,8 +12,8 @@ from hspinn_lightning.figures.canvas import Sheet, plain
 from hspinn_lightning.figures.plane import frame, true_aspect
 from hspinn_lightning.figures.quantities import Quantity, quantities
 from hspinn_lightning.figures.slices import Slice, slices, take
+from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.problem.sampling import Columns
-from hspinn_lightning.training.approximation import Approximation
 
 MAX_PANELS = 54
 MAX_MARKS = 1000
@@ -24,7 +24,7 @@ def solution_figure(approximation: Approximation) -> Figure:
 
     With several planes, each quantity takes a row, and each plane a column.
     """
-    problem = approximation.model.problem
+    problem = approximation.formulation.problem
     cuts = slices(problem)
     curves = len(cuts[0].axes) == 1
     span = 1 if curves else len(cuts)  # panels for one quantity

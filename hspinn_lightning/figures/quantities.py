@@ -8,8 +8,8 @@ import numpy as np
 from hspinn_lightning.algebra.program import Function
 from hspinn_lightning.algebra.symbols import symbol
 from hspinn_lightning.figures.slices import Slice, take
+from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.problem.sampling import Array, Columns
-from hspinn_lightning.training.approximation import Approximation
 
 _LARGEST = 1e150  # matplotlib overflows well before the floats do
 
@@ -34,7 +34,7 @@ def quantities(
     approximation: Approximation, fields: Sequence[str], slices: Sequence[Slice]
 ) -> list[list[Quantity]]:
     """For each field that has a reference, its three quantities; then the other fields and the residual."""
-    problem = approximation.model.problem
+    problem = approximation.formulation.problem
 
     def evaluate(points: Columns) -> Array:
         return np.stack(approximation.arrays([symbol(field) for field in fields], points))

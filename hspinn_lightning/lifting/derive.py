@@ -23,7 +23,7 @@ from hspinn_lightning.problem.conditions import Condition
 from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.problem.spec import quote
 
-MOST_LANDMARKS = 12
+MOST_FEATURED = 12
 """How many singular points, how many holes and how many interfaces the network gets features for."""
 
 
@@ -51,7 +51,7 @@ def lift(
     survey, lifted = Survey(problem), Lifted()
     liftings, masks = liftings or {}, masks or {}
     spots = [*_derive(survey, lifted, profile, liftings.keys() & masks.keys()), *at_start(survey)]
-    surfaces = [each for each in interfaces(problem) if survey.is_smooth(each.length)][:MOST_LANDMARKS]
+    surfaces = [each for each in interfaces(problem) if survey.is_smooth(each.length)][:MOST_FEATURED]
     spots += at_crossings(survey, [each.length for each in surfaces])
     spots += list(at_switches(survey, spots))
     spots += at_layers(survey, lifted.lifting)
@@ -60,11 +60,11 @@ def lift(
         for name in lifted.mask.keys() & spot.relief.keys():
             lifted.mask[name] *= made_periodic(survey, spot.distance ** -spot.relief[name], 1.0, [])
     lifted.notices += dict.fromkeys(spot.notice for spot in spots if spot.notice)
-    landmarks = sorted(
+    featured = sorted(
         (spot for spot in spots if spot.features),
         key=lambda spot: (not spot.notice, -max(spot.relief.values(), default=0)),
-    )[:MOST_LANDMARKS]
-    features = [*(feature for spot in landmarks for feature in spot.features), *_around_holes(survey)]
+    )[:MOST_FEATURED]
+    features = [*(feature for spot in featured for feature in spot.features), *_around_holes(survey)]
     features += [each.feature for each in surfaces]
     lifted.features = [made_periodic(survey, feature, 0.0, []) for feature in dict.fromkeys(features)]
 
@@ -120,7 +120,7 @@ def _derive(survey: Survey, lifted: Lifted, profile: str, given: set[str]) -> li
 def _around_holes(survey: Survey) -> Iterator[sympy.Expr]:
     """A source and dipoles in each round hole: near a small one, solutions change as fast as they do."""
     holes = [p.patch for p in survey.region.pieces if isinstance(p.patch, Round) and p.side < 0]
-    for hole in holes[:MOST_LANDMARKS]:
+    for hole in holes[:MOST_FEATURED]:
         squared = hole.squared_radius(survey.space)
         if survey.at(squared, survey.inside).min() >= 1:
             yield 2 * sympy.log(squared) / survey.size(sympy.log(squared)) - 1

@@ -7,8 +7,8 @@ from typing import Any
 
 from hspinn_lightning.ansatz.networks import MLP, UserNetwork
 from hspinn_lightning.errors import InputError
+from hspinn_lightning.loss.formulation import Formulation
 from hspinn_lightning.problem.sampling import Sampling
-from hspinn_lightning.training.model import Model
 from hspinn_lightning.training.settings import Network
 
 STAGES = ("adam", "lbfgs", "gauss_newton")
@@ -45,16 +45,16 @@ class Plan:
 
 
 def make_plan(
-    model: Model, network: Network | UserNetwork, asked: Steps, sampling: Sampling, adapts: bool
+    formulation: Formulation, network: Network | UserNetwork, asked: Steps, sampling: Sampling, adapts: bool
 ) -> tuple[Plan, list[str]]:
     """The plan, and notices. `adapts` says that the user named a weighting rule that needs Adam."""
     is_open = all(steps is None for steps in asked.values())
     steps: Steps = {stage: asked[stage] or 0 for stage in STAGES}
     if is_open:
         steps = {"adam": WARM_UP * adapts, "lbfgs": 0, "gauss_newton": None}
-    first, widths = (network, []) if isinstance(network, UserNetwork) else _mlp(model, network, steps)
+    first, widths = (network, []) if isinstance(network, UserNetwork) else _mlp(formulation, network, steps)
     notices = []
-    if is_open and (reason := unsuited(model, first, sampling)):
+    if is_open and (reason := unsuited(formulation, first, sampling)):
         notices.append(f"Training with Adam and L-BFGS, which reach fewer digits than Gauss-Newton. {reason}")
         steps = FALLBACK
     if isinstance(network, UserNetwork) or isinstance(first, UserNetwork):
@@ -64,11 +64,11 @@ def make_plan(
     return Plan(steps, asdict(first), widths, restarts), notices
 
 
-def _mlp(model: Model, given: Network, steps: Steps) -> tuple[MLP, list[int]]:
+def _mlp(formulation: Formulation, given: Network, steps: Steps) -> tuple[MLP, list[int]]:
     is_small = steps["gauss_newton"] != 0
     mlp = MLP(
-        inputs=len(model.ansatz.features),
-        outputs=len(model.problem.fields),
+        inputs=len(formulation.ansatz.features),
+        outputs=len(formulation.problem.fields),
         width=given.width or 64,
         depth=given.depth or (4 if is_small else 5),
         activation=given.activation or ("mixed" if is_small else "tanh"),
@@ -84,14 +84,14 @@ def _mlp(model: Model, given: Network, steps: Steps) -> tuple[MLP, list[int]]:
     return replace(mlp, width=first), later
 
 
-def point_counts(model: Model, size: int, stage: str, sampling: Sampling) -> list[int]:
+def point_counts(formulation: Formulation, size: int, stage: str, sampling: Sampling) -> list[int]:
     """For each group of terms, the points of one step on all ranks together."""
     usual = {"adam": 1024, "lbfgs": 2048}.get(stage)
     if usual is None:
         rows = max(1024, min(ROWS_PER_WEIGHT * size, math.sqrt(MOST_WORK_A_STEP / size)))
-        usual = max(512, round(rows / len(model.problem.equations)))
+        usual = max(512, round(rows / len(formulation.problem.equations)))
     interior = sampling.interior or usual
-    roles = [group.role for group in model.groups]
+    roles = [group.role for group in formulation.groups]
     edge = max(32, interior // 5 // max(1, len(roles) - 1 - roles.count("observations")))
     asked: Mapping[str, int | None] = {"boundary": sampling.boundary, "initial": sampling.initial}
     counts = {
@@ -101,12 +101,12 @@ def point_counts(model: Model, size: int, stage: str, sampling: Sampling) -> lis
     return [counts.get(role, edge) for role in roles]
 
 
-def unsuited(model: Model, network: MLP | UserNetwork, sampling: Sampling) -> str | None:
+def unsuited(formulation: Formulation, network: MLP | UserNetwork, sampling: Sampling) -> str | None:
     """Why Gauss–Newton cannot train this network, if it cannot."""
     if isinstance(network, UserNetwork):
         return "It needs the built-in network, not a module of your own."
-    counts = point_counts(model, network.size, "gauss_newton", sampling)
-    rows = sum(count * len(group.rows) for count, group in zip(counts, model.groups, strict=True))
+    counts = point_counts(formulation, network.size, "gauss_newton", sampling)
+    rows = sum(count * len(group.rows) for count, group in zip(counts, formulation.groups, strict=True))
     side = min(rows, network.size)
     # The matrix and its factor, and with JJᵀ the Jacobian, in blocks and whole.
     needed = 8 * (2 * side**2 + (2 * rows * network.size if rows < network.size else 0))
@@ -119,6 +119,8 @@ def unsuited(model: Model, network: MLP | UserNetwork, sampling: Sampling) -> st
     )
 
 
-def require_suited(model: Model, network: MLP | UserNetwork, sampling: Sampling, plan: Plan) -> None:
-    if plan.steps["gauss_newton"] != 0 and (reason := unsuited(model, network, sampling)):
+def require_suited(
+    formulation: Formulation, network: MLP | UserNetwork, sampling: Sampling, plan: Plan
+) -> None:
+    if plan.steps["gauss_newton"] != 0 and (reason := unsuited(formulation, network, sampling)):
         raise InputError(f"model.gauss_newton: This stage cannot run. {reason} Or set its steps to 0.")

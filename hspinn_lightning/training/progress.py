@@ -6,8 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
+from hspinn_lightning.assessment.verdict import THRESHOLD
 from hspinn_lightning.training.plan import STAGES, Plan
-from hspinn_lightning.training.verdict import THRESHOLD
 
 CHECK_EVERY = {"adam": 250, "lbfgs": 100, "gauss_newton": 4}
 """Steps between two looks at the residual on points that are never trained on."""

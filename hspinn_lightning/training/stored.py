@@ -9,10 +9,10 @@ from hspinn_lightning.ansatz.networks import MLP, UserNetwork
 from hspinn_lightning.errors import InputError
 from hspinn_lightning.files.checkpoint import FORMAT
 from hspinn_lightning.lifting.derive import Lifted
+from hspinn_lightning.loss.formulation import Formulation, FormulationSettings
+from hspinn_lightning.loss.scales import FieldScale
 from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.problem.spec import quote
-from hspinn_lightning.training.model import Form, Model
-from hspinn_lightning.training.scales import FieldScale
 from hspinn_lightning.training.solver import Solver
 
 _SHAPING = ("constraints", "initial", "dtype", "frame", "lifting", "mask")
@@ -20,15 +20,15 @@ _SHAPING = ("constraints", "initial", "dtype", "frame", "lifting", "mask")
 
 def store(solver: Solver, settings: Mapping[str, Any]) -> dict[str, Any]:
     """The derived liftings and scales are kept too: the weights mean nothing beside other ones."""
-    model, lifted = solver.model, solver.model.lifted
+    formulation, lifted = solver.formulation, solver.formulation.lifted
     return {
         "format": FORMAT,
-        "problem": dict(model.problem.spec),
+        "problem": dict(formulation.problem.spec),
         "sampling": asdict(solver.sampling),
         "model": dict(settings),
-        "seed": model.form.seed,
-        "form": asdict(model.form),
-        "scales": {name: asdict(scale) for name, scale in model.scales.items()},
+        "seed": formulation.settings.seed,
+        "form": _renamed(asdict(formulation.settings), "singular_features", "landmarks"),
+        "scales": {name: asdict(scale) for name, scale in formulation.scales.items()},
         "lifted": {
             "lifting": {name: to_plain([each]) for name, each in lifted.lifting.items()},
             "mask": {name: to_plain([each]) for name, each in lifted.mask.items()},
@@ -42,7 +42,7 @@ def store(solver: Solver, settings: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def stored_model(stored: Mapping[str, Any], problem: Problem) -> Model:
+def stored_formulation(stored: Mapping[str, Any], problem: Problem) -> Formulation:
     plain = stored["lifted"]
     lifted = Lifted(
         lifting={name: from_plain(each)[0] for name, each in plain["lifting"].items()},
@@ -53,7 +53,12 @@ def stored_model(stored: Mapping[str, Any], problem: Problem) -> Model:
         notices=plain["notices"],
     )
     scales = {name: FieldScale(**scale) for name, scale in stored["scales"].items()}
-    return Model(problem, Form(**stored["form"]), lifted, scales)
+    return Formulation(
+        problem,
+        FormulationSettings(**_renamed(stored["form"], "landmarks", "singular_features")),
+        lifted,
+        scales,
+    )
 
 
 def stored_network(checkpoint: Mapping[str, Any], own: UserNetwork | None) -> MLP | UserNetwork:
@@ -119,3 +124,7 @@ def as_best(checkpoint: dict[str, Any]) -> dict[str, Any]:
         "optimizer_states": [state | {"state": {}} for state in checkpoint["optimizer_states"]],
         "hspinn": stored | {"progress": stored["progress"] | {"network": best["network"]}},
     }
+
+
+def _renamed(values: Mapping[str, Any], old: str, new: str) -> dict[str, Any]:
+    return {new if key == old else key: value for key, value in values.items()}

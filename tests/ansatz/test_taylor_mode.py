@@ -7,11 +7,11 @@ import torch
 import hspinn_lightning as hs
 from hspinn_lightning.ansatz.jets import Basis
 from hspinn_lightning.ansatz.networks import MLP, unpack
+from hspinn_lightning.loss import objective as objectives
+from hspinn_lightning.loss.approximation import Approximation
+from hspinn_lightning.loss.objective import Batch, Objective
 from hspinn_lightning.optim.team import Team
 from hspinn_lightning.problem.sampling import sobol
-from hspinn_lightning.training import objective as objectives
-from hspinn_lightning.training.approximation import Approximation
-from hspinn_lightning.training.objective import Batch, Objective
 
 PLAIN = {
     "tanh": torch.tanh,

@@ -7,9 +7,9 @@ import torch
 from hspinn_lightning.algebra.symbols import symbol
 from hspinn_lightning.ansatz.networks import MLP
 from hspinn_lightning.figures.fields import solution_figure
+from hspinn_lightning.loss.approximation import Approximation
+from hspinn_lightning.loss.formulation import Formulation, FormulationSettings
 from hspinn_lightning.problem.problem import Problem
-from hspinn_lightning.training.approximation import Approximation
-from hspinn_lightning.training.model import Form, Model
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -18,7 +18,7 @@ DECAY = {"domain": {"t": [0, 2]}, "equations": ["u_t = -u"]}
 
 
 def approximate(spec, size=0.5):
-    model = Model(Problem.from_spec(spec), Form(constraints="soft"))
+    model = Formulation(Problem.from_spec(spec), FormulationSettings(constraints="soft"))
     network = MLP(len(model.ansatz.features), len(model.problem.fields), 4, 1, "tanh")
     return Approximation(
         model, network, size * torch.from_numpy(np.random.default_rng(0).normal(size=network.size))

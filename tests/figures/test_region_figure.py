@@ -3,15 +3,15 @@ import io
 import numpy as np
 import pytest
 
-from hspinn_lightning.figures.region import region_figure
+from hspinn_lightning.figures.outline import region_figure
+from hspinn_lightning.loss.formulation import Formulation, FormulationSettings
 from hspinn_lightning.problem.problem import Problem
-from hspinn_lightning.training.model import Form, Model
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 
 def draw(**spec):
-    figure = region_figure(Model(Problem.from_spec(spec), Form()))
+    figure = region_figure(Formulation(Problem.from_spec(spec), FormulationSettings()))
     figure.savefig(io.BytesIO(), dpi=20)
     return figure
 

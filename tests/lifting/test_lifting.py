@@ -8,9 +8,9 @@ import hspinn_lightning as hs
 from hspinn_lightning.algebra.plain import from_plain, to_plain
 from hspinn_lightning.algebra.program import Function
 from hspinn_lightning.ansatz.networks import MLP
+from hspinn_lightning.assessment.true_errors import TrueErrors
+from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.optim.team import Team
-from hspinn_lightning.training.approximation import Approximation
-from hspinn_lightning.training.errors import Errors
 
 SQUARE = {"x": [0, 1], "y": [0, 1]}
 SLAB, CUBE = {"x": [0, 1], "t": [0, 2]}, SQUARE | {"z": [0, 1]}
@@ -73,7 +73,7 @@ def randomised(model):
 
 def condition_errors(model):
     solution = randomised(model)
-    return Errors(model, solution.x, Team()).of_conditions(solution.network, solution.x)
+    return TrueErrors(model, solution.x, Team()).of_conditions(solution.network, solution.x)
 
 
 @pytest.mark.parametrize("name", CASES)

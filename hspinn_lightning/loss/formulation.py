@@ -9,18 +9,18 @@ import sympy
 from torch import Tensor, nn
 
 from hspinn_lightning.algebra.symbols import symbol
+from hspinn_lightning.ansatz.evaluator import Ansatz, Evaluator, Network
 from hspinn_lightning.ansatz.features import features, fourier_features
-from hspinn_lightning.ansatz.output import Ansatz, Network, Output
 from hspinn_lightning.errors import InputError, did_you_mean
 from hspinn_lightning.lifting.derive import Lifted, lift
+from hspinn_lightning.loss.scales import FieldScale, Gauge, field_scales, gauges
+from hspinn_lightning.loss.terms import Group, Row, groups, interface_groups
 from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.problem.wellposed import warnings
-from hspinn_lightning.training.scales import FieldScale, Gauge, field_scales, gauges
-from hspinn_lightning.training.terms import Group, Row, groups, interface_groups
 
 
 @dataclass(frozen=True)
-class Form:
+class FormulationSettings:
     """The settings that shape u and its loss, as `HSPINN` documents them."""
 
     constraints: Literal["hard", "soft"] = "hard"
@@ -31,33 +31,33 @@ class Form:
     regulariser: float = 0.0
     fourier_features: int = 0
     fourier_scale: float = 1.0
-    landmarks: bool = True  # whether the network gets the features of corners and holes
+    singular_features: bool = True  # whether the network gets the features of corners and holes
     seed: int = 0
 
 
-class Model:
+class Formulation:
     """Holds no weights. `lifted` and `scales` come from the problem, unless a saved run brings its own."""
 
     def __init__(
         self,
         problem: Problem,
-        form: Form,
+        settings: FormulationSettings,
         lifted: Lifted | None = None,
         scales: Mapping[str, FieldScale] | None = None,
     ) -> None:
-        self.problem, self.form = problem, form
-        self._outputs: dict[tuple[sympy.Expr, ...], Output] = {}
-        hard = form.constraints == "hard"
+        self.problem, self.settings = problem, settings
+        self._evaluators: dict[tuple[sympy.Expr, ...], Evaluator] = {}
+        hard = settings.constraints == "hard"
         self.lifted = lifted or (self._lift() if hard else Lifted())
         self.exact = self.lifted.exact
         self.scales = dict(scales or self._estimated_scales())
 
-        frame = {x: self._speed(x, speed) for x, speed in form.frame.items()} if hard else {}
+        frame = {x: self._speed(x, speed) for x, speed in settings.frame.items()} if hard else {}
         plain = features(problem, periodic=hard, frame=frame)
-        waves = fourier_features(plain, form.fourier_features, form.fourier_scale, form.seed)
+        waves = fourier_features(plain, settings.fourier_features, settings.fourier_scale, settings.seed)
         self.ansatz = Ansatz(
             inputs=tuple(problem.inputs),
-            features=[*plain, *waves, *(self.lifted.features if form.landmarks else ())],
+            features=[*plain, *waves, *(self.lifted.features if settings.singular_features else ())],
             lifting={f: self.lifted.lifting.get(f, sympy.Float(s.offset)) for f, s in self.scales.items()},
             mask={f: sympy.Float(s.amplitude) * self.lifted.mask.get(f, 1) for f, s in self.scales.items()},
             guesses=problem.unknowns,
@@ -65,13 +65,13 @@ class Model:
 
     def initial(self, network: Network) -> Tensor:
         """The first weights, followed by the unknowns at their guesses."""
-        return nn.functional.pad(network.initial(self.form.seed), (0, len(self.problem.unknowns)))
+        return nn.functional.pad(network.initial(self.settings.seed), (0, len(self.problem.unknowns)))
 
-    def output(self, expressions: Sequence[sympy.Expr]) -> Output:
+    def evaluator(self, expressions: Sequence[sympy.Expr]) -> Evaluator:
         key = tuple(expressions)
-        if key not in self._outputs:
-            self._outputs[key] = Output(self.ansatz, key)
-        return self._outputs[key]
+        if key not in self._evaluators:
+            self._evaluators[key] = Evaluator(self.ansatz, key)
+        return self._evaluators[key]
 
     def _estimated_scales(self) -> dict[str, FieldScale]:
         stated = [group for group in groups(self.problem) if not group.wraps]
@@ -93,12 +93,12 @@ class Model:
                 name: self.problem.expression(text, f"model.{key}.{name}") for name, text in texts.items()
             }
 
-        mask = self.form.mask
+        mask = self.settings.mask
         return lift(
             self.problem,
-            initial=self.form.initial == "hard",
+            initial=self.settings.initial == "hard",
             profile=mask if isinstance(mask, str) else "polynomial",
-            liftings=parsed("lifting", self.form.lifting),
+            liftings=parsed("lifting", self.settings.lifting),
             masks={} if isinstance(mask, str) else parsed("mask", mask),
         )
 
@@ -111,7 +111,7 @@ class Model:
     def groups(self) -> list[Group]:
         """The loss terms, by the points that they share."""
         result = [*groups(self.problem, leave_out=self.exact), *interface_groups(self.problem)]
-        if self.form.regulariser:
+        if self.settings.regulariser:
             rows = [Row("regulariser", "regulariser", symbol(f) - h) for f, h in self.ansatz.lifting.items()]
             result.append(Group(self.problem, "boundary", result[0].source, rows))
         return result
@@ -130,7 +130,7 @@ class Model:
         return [[gauge.size(scales) for gauge in each] for each in self.gauges]
 
     @cached_property
-    def outputs(self) -> Sequence[Output]:
+    def evaluators(self) -> Sequence[Evaluator]:
         """For each group, its relative residuals."""
         result = []
         for group, sizes in zip(self.groups, self.sizes(self.scales), strict=True):
@@ -139,5 +139,5 @@ class Model:
             scaled = [
                 sympy.Mul(weight / sympy.Float(size), row.residual, evaluate=False) for row, size in rows
             ]
-            result.append(Output(self.ansatz, scaled))
+            result.append(Evaluator(self.ansatz, scaled))
         return result

@@ -9,51 +9,52 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from hspinn_lightning.ansatz.evaluator import Evaluator, Network
 from hspinn_lightning.ansatz.networks import MLP
-from hspinn_lightning.ansatz.output import Network, Output
+from hspinn_lightning.loss.formulation import Formulation
 from hspinn_lightning.problem.sampling import Array
-from hspinn_lightning.training.model import Model
 
 CHUNK = 8192
 
 
 @dataclass(frozen=True)
 class Approximation:
-    model: Model
+    formulation: Formulation
     network: Network
     x: Tensor  # the network's weights, then the unknowns
 
     @classmethod
-    def untrained(cls, model: Model) -> "Approximation":
+    def untrained(cls, formulation: Formulation) -> "Approximation":
         """The lifting alone."""
-        network = MLP(len(model.ansatz.features), len(model.problem.fields), 1, 1, "tanh")
-        return cls(model, network, model.initial(network))
+        network = MLP(len(formulation.ansatz.features), len(formulation.problem.fields), 1, 1, "tanh")
+        return cls(formulation, network, formulation.initial(network))
 
     @property
     def unknowns(self) -> dict[str, float]:
-        offsets = self.model.ansatz.split(self.network, self.x.detach())[-1]
-        return {name: float(value) for name, value in self.model.ansatz.unknowns(offsets).items()}
+        offsets = self.formulation.ansatz.split(self.network, self.x.detach())[-1]
+        return {name: float(value) for name, value in self.formulation.ansatz.unknowns(offsets).items()}
 
     def tensors(self, expressions: Sequence[sympy.Expr], columns: Mapping[str, Tensor]) -> list[Tensor]:
         """One value for each expression and each entry of the flat columns."""
-        return self._run(self.model.output(expressions), columns)
+        return self._run(self.formulation.evaluator(expressions), columns)
 
     def arrays(self, expressions: Sequence[sympy.Expr], columns: Mapping[str, ArrayLike]) -> list[Array]:
-        return self._arrays(self.model.output(expressions), columns)
+        return self._arrays(self.formulation.evaluator(expressions), columns)
 
     def residual(self, columns: Mapping[str, ArrayLike]) -> Array:
         """The largest relative residual of the equations, point by point."""
-        return np.abs(self._arrays(self.model.outputs[0], columns)).max(axis=0)
+        return np.abs(self._arrays(self.formulation.evaluators[0], columns)).max(axis=0)
 
     @torch.no_grad()
-    def _arrays(self, output: Output, columns: Mapping[str, ArrayLike]) -> list[Array]:
+    def _arrays(self, evaluator: Evaluator, columns: Mapping[str, ArrayLike]) -> list[Array]:
         tensors = {name: torch.from_numpy(np.array(column, dtype=float)) for name, column in columns.items()}
-        return [values.cpu().double().numpy() for values in self._run(output, tensors)]
+        return [values.cpu().double().numpy() for values in self._run(evaluator, tensors)]
 
-    def _run(self, output: Output, columns: Mapping[str, Tensor]) -> list[Tensor]:
-        weights = self.model.ansatz.split(self.network, self.x.detach())
+    def _run(self, evaluator: Evaluator, columns: Mapping[str, Tensor]) -> list[Tensor]:
+        weights = self.formulation.ansatz.split(self.network, self.x.detach())
         chunks = zip(*(column.to(self.x).split(CHUNK) for column in columns.values()), strict=True)
         parts = [
-            output(self.network, weights, output.prepare(dict(zip(columns, c, strict=True)))) for c in chunks
+            evaluator(self.network, weights, evaluator.prepare(dict(zip(columns, c, strict=True))))
+            for c in chunks
         ]
         return [torch.cat(values) for values in zip(*parts, strict=True)]

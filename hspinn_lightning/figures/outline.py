@@ -12,9 +12,9 @@ from hspinn_lightning.figures.canvas import MAX_LEGEND, Sheet, plain, styles
 from hspinn_lightning.figures.plane import frame, ordered
 from hspinn_lightning.figures.slices import take
 from hspinn_lightning.geometry.places import Boundary, Section
+from hspinn_lightning.loss.formulation import Formulation
 from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.problem.sampling import Columns, sample, sobol
-from hspinn_lightning.training.model import Model
 
 MAX_PLANES = 3
 
@@ -25,9 +25,9 @@ class Cloud(NamedTuple):
     style: dict[str, Any]
 
 
-def region_figure(model: Model) -> Figure:
+def region_figure(formulation: Formulation) -> Figure:
     """A line, a plane, or with more coordinates a view of three of them and projections on pairs."""
-    problem, clouds = model.problem, list(_clouds(model))
+    problem, clouds = formulation.problem, list(_clouds(formulation))
     names = ordered(problem)
     starts = range(0, len(names), 2)[:MAX_PLANES]
     pairs = [names[k : k + 2] if k + 1 < len(names) else [names[0], names[k]] for k in starts]
@@ -50,8 +50,8 @@ def region_figure(model: Model) -> Figure:
     return figure
 
 
-def _clouds(model: Model) -> Iterator[Cloud]:
-    problem, random = model.problem, np.random.default_rng(0)
+def _clouds(formulation: Formulation) -> Iterator[Cloud]:
+    problem, random = formulation.problem, np.random.default_rng(0)
 
     def draw(places: Sequence[Section | Boundary], count: int) -> Columns:
         parts = [sample(problem, place, count // len(places), sobol, random) for place in places]
@@ -72,7 +72,7 @@ def _clouds(model: Model) -> Iterator[Cloud]:
         # Few enough that conditions on the same edge show through one another.
         points = draw(places, 128 if len(problem.domain) < 3 else 512)
         size = {"markersize": 9} if condition.kind == "point" or len(problem.domain) == 1 else {}
-        enforced = "exact" if condition.name in model.exact else "loss term"
+        enforced = "exact" if condition.name in formulation.exact else "loss term"
         yield Cloud(f"{condition.name} ({enforced})", points, dots | style | size)
     if table := problem.observations:
         points = take(table, random.permutation(len(next(iter(table.values()))))[:1024])

@@ -30,7 +30,7 @@ class Row(NamedTuple):
 class Group:
     """The residuals that are evaluated on the same points: those of a place, or of a table.
 
-    With `wraps`, a residual is the difference between a point and its twin on the opposite face. With
+    With `wraps`, a residual is the difference between a point and its image on the opposite face. With
     `interface`, the points are moved onto that, and a residual is the difference between its sides.
     """
 
@@ -42,10 +42,10 @@ class Group:
     interface: Interface | None = None
 
     @property
-    def has_twins(self) -> bool:
+    def is_jump(self) -> bool:
         return bool(self.wraps or self.interface)
 
-    def twins(self, points: Columns, gap: float) -> tuple[Columns, Columns]:
+    def sides(self, points: Columns, gap: float) -> tuple[Columns, Columns]:
         """The two sets of points whose residuals are subtracted. `gap` is the least distance that counts."""
         if self.interface:
             return self.interface.sides(points, gap)

@@ -13,9 +13,9 @@ import sympy
 
 from hspinn_lightning.algebra.program import Function
 from hspinn_lightning.algebra.symbols import Partial, partials
+from hspinn_lightning.loss.terms import Group
 from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.problem.sampling import Array, Columns
-from hspinn_lightning.training.terms import Group
 
 PROBES = 512
 

@@ -37,14 +37,14 @@ class Ansatz:
 
 
 class Prepared(NamedTuple):
-    """What an `Output` can compute from the points alone."""
+    """What an `Evaluator` can compute from the points alone."""
 
     columns: Mapping[str, Tensor]
     features: Tensor
     registers: Registers
 
 
-class Output:
+class Evaluator:
     """Some expressions of the fields and their derivatives, compiled for one ansatz."""
 
     def __init__(self, ansatz: Ansatz, expressions: Sequence[sympy.Expr]) -> None:

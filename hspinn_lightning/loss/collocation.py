@@ -9,51 +9,56 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from hspinn_lightning.lifting.survey import rows
+from hspinn_lightning.loss.formulation import Formulation
 from hspinn_lightning.problem.sampling import CUBES, Array, Columns, Draw
-from hspinn_lightning.training.model import Model
 
 JITTER = (0.0015, 0.05)
 """The range of a copy's displacement, in widths of the box."""
 
 
 def draw_points(
-    model: Model, draw: Draw, method: str, counts: Sequence[int], bred: Array | None, horizon: float
+    formulation: Formulation,
+    draw: Draw,
+    method: str,
+    counts: Sequence[int],
+    bred: Array | None,
+    horizon: float,
 ) -> list[Columns]:
     """The same on every rank. `bred`, of shape (inputs, points), takes the place of some interior points.
 
     The points lie in the first fraction `horizon` of the span of time.
     """
     fresh = [counts[0] - (0 if bred is None else bred.shape[1]), *counts[1:]]
-    random = draw.random(model.form.seed)
+    random = draw.random(formulation.settings.seed)
     points = []
-    for group, count in zip(model.groups, fresh, strict=True):
+    for group, count in zip(formulation.groups, fresh, strict=True):
         columns = group.points(round(count / horizon), CUBES[method], random)
         if horizon < 1:
-            start, end = model.problem.domain["t"]
+            start, end = formulation.problem.domain["t"]
             columns = rows(rows(columns, columns["t"] <= start + horizon * (end - start)), slice(count))
         points.append(columns)
     if bred is not None:
-        points[0] = _columns(model, np.hstack([_table(model, points[0]), bred]))
+        points[0] = _columns(formulation, np.hstack([_table(formulation, points[0]), bred]))
     return points
 
 
 def breed(
-    model: Model, draw: Draw, count: int, parents: Array | None, score: Callable[[Columns], Array]
+    formulation: Formulation, draw: Draw, count: int, parents: Array | None, score: Callable[[Columns], Array]
 ) -> Array:
     """Half of `count` points, each chosen with a probability that follows its score."""
-    random = draw.random(model.form.seed, 1)
-    pool = _table(model, model.groups[0].points(count, CUBES["residual"], random))
+    random = draw.random(formulation.settings.seed, 1)
+    pool = _table(formulation, formulation.groups[0].points(count, CUBES["residual"], random))
     if parents is not None:
-        pool = np.hstack([pool, _jittered(model, np.tile(parents, 2), random)])
+        pool = np.hstack([pool, _jittered(formulation, np.tile(parents, 2), random)])
     # The lowest of these keys are a weighted sample without replacement. A NaN must not go unseen.
     keys = random.exponential(size=pool.shape[1]) / np.nan_to_num(
-        score(_columns(model, pool)) + 1e-200, nan=np.inf
+        score(_columns(formulation, pool)) + 1e-200, nan=np.inf
     )
     return pool[:, np.sort(np.argsort(keys, kind="stable")[: count // 2])]
 
 
-def _jittered(model: Model, points: Array, random: np.random.Generator) -> Array:
-    problem = model.problem
+def _jittered(formulation: Formulation, points: Array, random: np.random.Generator) -> Array:
+    problem = formulation.problem
     low, high = np.array(list(problem.inputs.values())).T[..., None]
     spread = np.exp(random.uniform(np.log(JITTER[0]), np.log(JITTER[1]), points.shape[1]))
     unit = (points - low) / (high - low) + spread * random.normal(size=points.shape)
@@ -61,9 +66,9 @@ def _jittered(model: Model, points: Array, random: np.random.Generator) -> Array
     return moved[:, problem.region.inside(moved[problem.region.columns].T)]
 
 
-def _table(model: Model, columns: Columns) -> Array:
-    return np.stack([columns[name] for name in model.problem.inputs])
+def _table(formulation: Formulation, columns: Columns) -> Array:
+    return np.stack([columns[name] for name in formulation.problem.inputs])
 
 
-def _columns(model: Model, table: Array) -> Columns:
-    return dict(zip(model.problem.inputs, table, strict=True))
+def _columns(formulation: Formulation, table: Array) -> Columns:
+    return dict(zip(formulation.problem.inputs, table, strict=True))

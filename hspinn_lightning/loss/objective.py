@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hspinn_lightning.ansatz.evaluator import Evaluator, Network, Prepared
 from hspinn_lightning.ansatz.networks import MLP, Tape
-from hspinn_lightning.ansatz.output import Network, Output, Prepared
+from hspinn_lightning.loss.formulation import Formulation
 from hspinn_lightning.optim.team import Team
 from hspinn_lightning.problem.sampling import Columns
-from hspinn_lightning.training.model import Model
 
 CHUNK = 2048
 """The most points that go through the network at once, which bounds the memory. A GPU takes eight times as
@@ -24,54 +24,54 @@ class Chunk:
     """Some of a group's points. `count` is the number in the whole group, on all ranks."""
 
     group: int
-    output: Output
+    evaluator: Evaluator
     points: Prepared
     terms: list[int]
     count: int
-    twins: bool
+    is_jump: bool
 
     def fold(self, values: Tensor) -> Tensor:
-        return torch.sub(*values.chunk(2)) if self.twins else values
+        return torch.sub(*values.chunk(2)) if self.is_jump else values
 
 
 class Batch:
     """This rank's share of the points of the groups, or of the first ones, ready on the device of `like`."""
 
-    def __init__(self, model: Model, points: Sequence[Columns], like: Tensor, team: Team) -> None:
-        self.model, self.team = model, team
+    def __init__(self, formulation: Formulation, points: Sequence[Columns], like: Tensor, team: Team) -> None:
+        self.formulation, self.team = formulation, team
         self.chunks: list[Chunk] = []
         self.rows = 0
-        names, most = list(model.terms), CHUNK * (1 if like.is_cpu else 8)
+        names, most = list(formulation.terms), CHUNK * (1 if like.is_cpu else 8)
         for index, columns in enumerate(points):
-            group, output = model.groups[index], model.outputs[index]
+            group, evaluator = formulation.groups[index], formulation.evaluators[index]
             table = np.stack(list(columns.values()))
             count, terms = table.shape[1], [names.index(row.term) for row in group.rows]
             self.rows += count * len(terms)
             mine = table[:, team.share(count)]
             for part in np.array_split(mine, -(-mine.shape[1] // most), axis=1) if mine.size else ():
-                if group.has_twins:
-                    twins = group.twins(
+                if group.is_jump:
+                    sides = group.sides(
                         dict(zip(columns, part, strict=True)), torch.finfo(like.dtype).eps ** 0.75
                     )
-                    part = np.hstack([np.stack([twin[name] for name in columns]) for twin in twins])
-                prepared = output.prepare(dict(zip(columns, torch.from_numpy(part).to(like), strict=True)))
-                self.chunks.append(Chunk(index, output, prepared, terms, count, group.has_twins))
+                    part = np.hstack([np.stack([side[name] for name in columns]) for side in sides])
+                prepared = evaluator.prepare(dict(zip(columns, torch.from_numpy(part).to(like), strict=True)))
+                self.chunks.append(Chunk(index, evaluator, prepared, terms, count, group.is_jump))
 
     def residuals(self, network: Network, weights: Sequence[Tensor]) -> Iterator[tuple[Chunk, Tensor]]:
         """Chunk by chunk, the relative residuals, of shape (rows, points)."""
         for chunk in self.chunks:
-            yield chunk, torch.stack([chunk.fold(r) for r in chunk.output(network, weights, chunk.points)])
+            yield chunk, torch.stack([chunk.fold(r) for r in chunk.evaluator(network, weights, chunk.points)])
 
     @torch.no_grad()
     def by_group(self, network: Network, x: Tensor, group: int) -> Tensor:
         """A group's relative residuals from all ranks, of shape (points, rows)."""
-        weights = self.model.ansatz.split(network, x)
+        weights = self.formulation.ansatz.split(network, x)
         parts = [
-            torch.stack([chunk.fold(r) for r in chunk.output(network, weights, chunk.points)], dim=1)
+            torch.stack([chunk.fold(r) for r in chunk.evaluator(network, weights, chunk.points)], dim=1)
             for chunk in self.chunks
             if chunk.group == group
         ]
-        return self.team.gather(torch.cat([x.new_zeros(0, len(self.model.groups[group].rows)), *parts]))
+        return self.team.gather(torch.cat([x.new_zeros(0, len(self.formulation.groups[group].rows)), *parts]))
 
 
 @dataclass
@@ -91,7 +91,7 @@ class Objective:
         return self.batch.rows
 
     def _split(self, x: Tensor) -> list[Tensor]:
-        return self.batch.model.ansatz.split(self.network, x.detach())
+        return self.batch.formulation.ansatz.split(self.network, x.detach())
 
     def _chunk_losses(self, weights: Sequence[Tensor]) -> Iterator[list[tuple[int, Tensor]]]:
         for chunk, residuals in self.batch.residuals(self.network, weights):
@@ -169,7 +169,7 @@ class Objective:
             size = chunk.points.features.shape[1]
             per_point = offsets.expand(size, -1).clone().requires_grad_()
             with torch.enable_grad():
-                rows = chunk.output(self.network, [*layers, per_point], chunk.points, tape)
+                rows = chunk.evaluator(self.network, [*layers, per_point], chunk.points, tape)
             for term, row in zip(chunk.terms, rows, strict=True):
                 factor = self._factor(chunk, term)
                 *cotangents, by_unknowns = torch.autograd.grad(

@@ -10,14 +10,14 @@ from torch import Tensor
 
 from hspinn_lightning.algebra.program import Function
 from hspinn_lightning.algebra.symbols import symbol
-from hspinn_lightning.ansatz.output import Network, Prepared
+from hspinn_lightning.ansatz.evaluator import Network, Prepared
+from hspinn_lightning.assessment.metrics import FieldError
+from hspinn_lightning.loss.formulation import Formulation
+from hspinn_lightning.loss.objective import CHUNK
+from hspinn_lightning.loss.terms import groups
 from hspinn_lightning.optim.team import Team
 from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.problem.sampling import Array, Columns
-from hspinn_lightning.training.metrics import FieldError
-from hspinn_lightning.training.model import Model
-from hspinn_lightning.training.objective import CHUNK
-from hspinn_lightning.training.terms import groups
 
 POINTS = 256 * 256
 MOST_ROWS = 2**18
@@ -27,27 +27,34 @@ class _Comparison:
     """An expression against its target, on this rank's share of some points."""
 
     def __init__(
-        self, model: Model, expression: sympy.Expr, columns: Columns, target: Array, like: Tensor, team: Team
+        self,
+        formulation: Formulation,
+        expression: sympy.Expr,
+        columns: Columns,
+        target: Array,
+        like: Tensor,
+        team: Team,
     ) -> None:
-        self.output = model.output([expression])
+        self.evaluator = formulation.evaluator([expression])
         table = torch.from_numpy(np.stack([*columns.values(), target])[:, team.share(len(target))]).to(like)
         self.chunks: list[tuple[Prepared, Tensor]] = [
-            (self.output.prepare(dict(zip(columns, part[:-1], strict=True))), part[-1])
+            (self.evaluator.prepare(dict(zip(columns, part[:-1], strict=True))), part[-1])
             for part in table.split(2 * CHUNK, dim=1)
         ]
 
     def values(self, network: Network, weights: Sequence[Tensor]) -> Tensor:
-        return torch.cat([self.output(network, weights, points)[0] for points, _ in self.chunks])
+        return torch.cat([self.evaluator(network, weights, points)[0] for points, _ in self.chunks])
 
     def target(self) -> Tensor:
         return torch.cat([target for _, target in self.chunks])
 
 
-class Errors:
-    def __init__(self, model: Model, like: Tensor, team: Team) -> None:
-        self.model, self._metric, problem = model, FieldError(like), model.problem
+class TrueErrors:
+    def __init__(self, formulation: Formulation, like: Tensor, team: Team) -> None:
+        self.formulation, self._metric, problem = formulation, FieldError(like), formulation.problem
         self._fields = {
-            f: _Comparison(model, symbol(f), *known, like, team) for f, known in known_values(problem).items()
+            f: _Comparison(formulation, symbol(f), *known, like, team)
+            for f, known in known_values(problem).items()
         }
         self._conditions: dict[str, list[tuple[_Comparison, _Comparison | None]]] = {}
         solved = {c.name: c.solved[0].symbol - c.solved[1] for c in problem.conditions if c.solved}
@@ -56,16 +63,16 @@ class Errors:
             for row in group.rows if points else ():
                 zeros = np.zeros(len(next(iter(points.values()))))
                 residual = solved.get(row.term, row.residual)
-                here, there = _Comparison(model, residual, points, zeros, like, team), None
+                here, there = _Comparison(formulation, residual, points, zeros, like, team), None
                 if x := group.wraps:
                     there = _Comparison(
-                        model, residual, points | {x: zeros + problem.domain[x][1]}, zeros, like, team
+                        formulation, residual, points | {x: zeros + problem.domain[x][1]}, zeros, like, team
                     )
                 self._conditions.setdefault(row.kind, []).append((here, there))
 
     @torch.no_grad()
     def of_fields(self, network: Network, x: Tensor) -> dict[str, dict[str, float | None]]:
-        weights = self.model.ansatz.split(network, x)
+        weights = self.formulation.ansatz.split(network, x)
         return {
             f: self._measured(each.values(network, weights), each.target())
             for f, each in self._fields.items()
@@ -74,7 +81,7 @@ class Errors:
     @torch.no_grad()
     def of_conditions(self, network: Network, x: Tensor) -> dict[str, float | None]:
         """For each kind of condition, its largest error."""
-        weights, largest = self.model.ansatz.split(network, x), {}
+        weights, largest = self.formulation.ansatz.split(network, x), {}
         for kind, pairs in self._conditions.items():
             values = torch.cat([here.values(network, weights) for here, _ in pairs])
             wanted = torch.cat(

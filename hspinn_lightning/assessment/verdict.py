@@ -7,11 +7,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from hspinn_lightning.algebra.symbols import symbol
+from hspinn_lightning.loss.approximation import Approximation
+from hspinn_lightning.loss.objective import Batch
+from hspinn_lightning.loss.scales import FieldScale
 from hspinn_lightning.optim.team import Team
 from hspinn_lightning.problem.sampling import Array, Columns, sobol_near_faces
-from hspinn_lightning.training.approximation import Approximation
-from hspinn_lightning.training.objective import Batch
-from hspinn_lightning.training.scales import FieldScale
 
 THRESHOLD = 1e-3
 """The largest relative residual of a term in a converged run."""
@@ -36,21 +36,22 @@ class Verdict:
 @np.errstate(all="ignore")
 def judge(solution: Approximation) -> Verdict:
     """Each rank computes all of it, so no rank waits for another."""
-    model, problem = solution.model, solution.model.problem
-    random = np.random.default_rng([model.form.seed, 2**40 + 1])
+    formulation, problem = solution.formulation, solution.formulation.problem
+    random = np.random.default_rng([formulation.settings.seed, 2**40 + 1])
     points = [
-        g.points(POINTS // (1 if g.role == "interior" else 4), sobol_near_faces, random) for g in model.groups
+        g.points(POINTS // (1 if g.role == "interior" else 4), sobol_near_faces, random)
+        for g in formulation.groups
     ]
     values = dict(
         zip(problem.fields, solution.arrays(list(map(symbol, problem.fields)), points[0]), strict=True)
     )
-    measured = {name: _measured(values[name], prior) for name, prior in model.scales.items()}
-    batch = Batch(model, points, solution.x, Team())
+    measured = {name: _measured(values[name], prior) for name, prior in formulation.scales.items()}
+    batch = Batch(formulation, points, solution.x, Team())
 
     residuals: dict[str, float] = {}
     large = {}
-    rescaled = zip(model.sizes(model.scales), model.sizes(measured), strict=True)
-    for index, (group, (before, after)) in enumerate(zip(model.groups, rescaled, strict=True)):
+    rescaled = zip(formulation.sizes(formulation.scales), formulation.sizes(measured), strict=True)
+    for index, (group, (before, after)) in enumerate(zip(formulation.groups, rescaled, strict=True)):
         # An error at the start grows with the solution, so a large solution does not excuse it.
         factors = np.maximum(np.divide(before, after), group.role == "initial")
         table = batch.by_group(solution.network, solution.x, index).cpu().numpy() * factors
@@ -64,7 +65,7 @@ def judge(solution: Approximation) -> Verdict:
                 worst = np.abs(column).argmax()
                 large[row.term] = ", ".join(f"{x} = {points[index][x][worst]:.3g}" for x in problem.inputs)
     is_trivial = all(
-        np.abs(values[name]).max() < 1e-6 * scale.amplitude for name, scale in model.scales.items()
+        np.abs(values[name]).max() < 1e-6 * scale.amplitude for name, scale in formulation.scales.items()
     )
     return Verdict(residuals, large, is_trivial)
 

@@ -1,0 +1,1 @@
+"""Judging a solution: the verdict, and the errors against a known answer."""
