@@ -2,18 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any
 
 import sympy
 import torch
 from torch import Tensor
 
-from hspinn_lightning.algebra.program import Program, Registers
+from hspinn_lightning.algebra.program import Compiled, Program
 from hspinn_lightning.algebra.symbols import Partial, symbol
 from hspinn_lightning.ansatz.jets import Basis, Channel
 from hspinn_lightning.ansatz.networks import MLP, Tape, UserNetwork, nested_jet, unpack
+from hspinn_lightning.ansatz.patchwork import Patched
 
-Network = MLP | UserNetwork
+Network = MLP | UserNetwork | Patched
 
 
 @dataclass(frozen=True)
@@ -36,12 +38,18 @@ class Ansatz:
         return unpack(vector, [*network.shapes, (len(self.guesses),)])
 
 
-class Prepared(NamedTuple):
+class Prepared:
     """What an `Evaluator` can compute from the points alone."""
 
-    columns: Mapping[str, Tensor]
-    features: Tensor
-    registers: Registers
+    def __init__(self, evaluator: "Evaluator", columns: Mapping[str, Tensor]) -> None:
+        self._evaluator, self.columns = evaluator, columns
+        self.registers = evaluator.compiled.prepare(columns)
+
+    @cached_property
+    def features(self) -> Tensor:
+        """The network's inputs, as (channels, points, inputs)."""
+        stacked = torch.stack(self._evaluator.feature_jets(self.columns))
+        return stacked.unflatten(0, (len(self._evaluator.basis), -1)).mT.contiguous()
 
 
 class Evaluator:
@@ -50,46 +58,69 @@ class Evaluator:
     def __init__(self, ansatz: Ansatz, expressions: Sequence[sympy.Expr]) -> None:
         self.ansatz = ansatz
         self.basis = basis = Basis.needed_by(expressions, list(ansatz.lifting))
-        program = Program()
-
-        def jet(expression: sympy.Expr) -> list[sympy.Basic]:
-            return [_apply(channel, expression, program) for channel in basis.channels]
-
+        self._program = program = Program()
         self._names = [[f"v[{c},{field}]" for field in ansatz.lifting] for c in range(len(basis))]
+        # Where patches are not masked, they switch h + m·v off and add their own values.
+        self._switches = [f"lifted[{field}]" for field in ansatz.lifting]
+        self._unmasked = [f"p[{c},{field}]" for c in range(len(basis)) for field in ansatz.lifting]
         lifted = {}
         for f, field in enumerate(ansatz.lifting):
-            h, m = jet(ansatz.lifting[field]), jet(ansatz.mask[field])
+            h, m = self._jet(ansatz.lifting[field]), self._jet(ansatz.mask[field])
             for c, (leader, *others) in enumerate(basis.channels):
                 products = basis.products[c].items()
                 u = h[c] + sum(
                     program.let(_tidy(k) * m[a]) * symbol(self._names[b][f]) for (a, b), k in products
                 )
+                u = symbol(self._switches[f]) * program.let(u) + symbol(f"p[{c},{field}]")
                 # A shared channel enters through its first derivative alone.
                 lifted[Partial(field, leader).symbol] = program.let(u)
                 lifted |= {Partial(field, index).symbol: sympy.S.Zero for index in others}
-        varying = [symbol(name) for names in (*self._names, ansatz.guesses) for name in names]
-        self._expressions = program.compile([e.xreplace(lifted) for e in expressions], varying)
-        by_channel = zip(*map(jet, ansatz.features), strict=True)
-        self._features = program.compile(step for steps in by_channel for step in steps)
-        self._plain_features = program.compile(ansatz.features)
+        groups = *self._names, self._switches, self._unmasked, ansatz.guesses
+        varying = [symbol(name) for names in groups for name in names]
+        self.compiled = program.compile([e.xreplace(lifted) for e in expressions], varying)
+
+    def _jet(self, expression: sympy.Expr) -> list[sympy.Basic]:
+        return [_apply(channel, expression, self._program) for channel in self.basis.channels]
+
+    @cached_property
+    def feature_jets(self) -> Compiled:
+        by_channel = zip(*map(self._jet, self.ansatz.features), strict=True)
+        return self._program.compile(step for steps in by_channel for step in steps)
+
+    @cached_property
+    def _plain_features(self) -> Compiled:
+        return self._program.compile(self.ansatz.features)
 
     def prepare(self, columns: Mapping[str, Tensor]) -> Prepared:
-        features = torch.stack(self._features(columns)).unflatten(0, (len(self.basis), -1))
-        return Prepared(columns, features.mT.contiguous(), self._expressions.prepare(columns))
+        return Prepared(self, columns)
 
     def __call__(
         self, network: Network, weights: Sequence[Tensor], points: Prepared, tape: Tape | None = None
     ) -> list[Tensor]:
         """One value for each expression and point. `weights` is what `Ansatz.split` returns."""
-        if isinstance(network, MLP):
-            v = network.jet(weights[:-1], points.features, self.basis, tape)
+        values: dict[str, Any] = dict.fromkeys(self._switches, 1) | dict.fromkeys(self._unmasked, 0)
+        if isinstance(network, Patched):
+            p, masked = network.patchwork.jet(points.columns, self.basis)
+            values |= zip(self._unmasked, (p * ~masked).mT.flatten(0, 1).unbind(), strict=True)
+            v = p * masked
+            if network.patchwork.with_network:
+                v = v + self._global(network.network, weights[:-1], points, tape)
+            else:
+                values |= zip(self._switches, masked.unbind(1), strict=True)
         else:
-            v = self._nested(network, weights[:-1], points)
+            v = self._global(network, weights[:-1], points, tape)
         names = (name for names in self._names for name in names)
-        values = dict(zip(names, v.mT.flatten(0, 1).unbind(), strict=True))
+        values |= zip(names, v.mT.flatten(0, 1).unbind(), strict=True)
         if self.ansatz.guesses:
             values |= self.ansatz.unknowns(weights[-1].expand(v.shape[1], -1))
-        return self._expressions.finish(points.registers, values)
+        return self.compiled.finish(points.registers, values)
+
+    def _global(
+        self, network: MLP | UserNetwork, weights: Sequence[Tensor], points: Prepared, tape: Tape | None
+    ) -> Tensor:
+        if isinstance(network, MLP):
+            return network.jet(weights, points.features, self.basis, tape)
+        return self._nested(network, weights, points)
 
     def _nested(self, network: UserNetwork, weights: Sequence[Tensor], points: Prepared) -> Tensor:
         if len(self.basis) == 1:

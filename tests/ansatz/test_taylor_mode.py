@@ -103,7 +103,7 @@ def test_the_jacobian_matches_autograd_and_finite_differences(constraints, monke
 def test_the_inner_loops_stay_on_the_device_of_the_weights_and_never_read_a_value():
     """A meta tensor mixes with no other, and has no value that the host could wait for."""
     objective, x = objective_of("soft")
-    model, x = objective.batch.model, x.to("meta")
+    model, x = objective.batch.formulation, x.to("meta")
     points = [group.points(7, sobol, np.random.default_rng(0)) for group in model.groups]
     objective = Objective(Batch(model, points, x, Team()), objective.network, objective.term_weights.to(x))
     losses, gradient, norms = objective.differentiate(x, by_term=True)
