@@ -21,10 +21,15 @@ class Flat:
     """A patch of the plane through `start` whose level rises along the unit vector `inward`."""
 
     start: Vector
+    stop: Vector
 
     @property
     def inward(self) -> Vector:
         raise NotImplementedError
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        return np.minimum(self.start, self.stop), np.maximum(self.start, self.stop)
 
     def level(self, x: Sequence[Any]) -> Any:
         return sum(n * (c - o) for n, c, o in zip(self.inward, x, self.start, strict=True) if n)
@@ -100,6 +105,10 @@ class Round:
     centre: Vector
     radii: Vector
 
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        return np.subtract(self.centre, self.radii), np.add(self.centre, self.radii)
+
     def squared_radius(self, x: Sequence[Any]) -> Any:
         """0 at the centre, 1 on the surface."""
         return sum(((c - o) / r) ** 2 for c, o, r in zip(x, self.centre, self.radii, strict=True))
@@ -121,6 +130,12 @@ class Arc(Round):
 
     first: float = 0.0
     last: float = math.tau
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        quarters = (np.arange(-4, 5) * math.pi / 2 - self.first) / (self.last - self.first)
+        extremes = self.at(np.clip([0, 1, *quarters], 0, 1))
+        return extremes.min(axis=0), extremes.max(axis=0)
 
     def at(self, share: Any) -> Array:
         angle = self.first + share * (self.last - self.first)
