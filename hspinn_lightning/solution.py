@@ -10,12 +10,11 @@ import torch
 from torch import Tensor, nn
 
 from hspinn_lightning.algebra.symbols import symbol
-from hspinn_lightning.ansatz.networks import UserNetwork
+from hspinn_lightning.assembly import open_run
 from hspinn_lightning.errors import InputError, did_you_mean
 from hspinn_lightning.files.checkpoint import read_checkpoint
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.problem.problem import Problem
-from hspinn_lightning.training.stored import stored_formulation, stored_network
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -119,13 +118,4 @@ def load(path: str | os.PathLike[str], network: nn.Module | None = None) -> Solu
         path: The checkpoint or folder.
         network: A module like the one that was trained, if it was the user's own.
     """
-    checkpoint = read_checkpoint(path)
-    stored, state = checkpoint["hspinn"], checkpoint["state_dict"]
-    trained = stored_network(checkpoint, None if network is None else UserNetwork(network))
-    if network is not None:
-        network.to(state["weights"]).eval()
-        network.load_state_dict(
-            {key.removeprefix("network."): each for key, each in state.items() if key != "weights"}
-        )
-    formulation = stored_formulation(stored, Problem.from_spec(stored["problem"]))
-    return Solution(Approximation(formulation, trained, state["weights"]))
+    return Solution(open_run(read_checkpoint(path), network).current)

@@ -27,8 +27,8 @@ def main() -> None:
                 continue
             stage = {"steps": options.steps}
             model = hs.HSPINN(adam=stage, lbfgs=stage, **own | variant)
-            solver = train(model, problem(sampling={"interior": options.points})).solver
-            cells.append(f"{solver.errors.of_fields(solver.best.network, solver.best.x)['u']['rel_l2']:.1e}")
+            run = train(model, problem(sampling={"interior": options.points})).run
+            cells.append(f"{run.errors.of_fields(run.best.network, run.best.x)['u']['rel_l2']:.1e}")
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 

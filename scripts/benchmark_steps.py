@@ -15,7 +15,7 @@ from torch import nn
 
 import hspinn_lightning as hs
 from hspinn_lightning.ansatz.networks import MLP
-from hspinn_lightning.callbacks.progress import Progress
+from hspinn_lightning.callbacks.bar import StageBar
 from hspinn_lightning.cli.allocator import keep_freed_memory
 from hspinn_lightning.loss.objective import Batch, Objective
 from hspinn_lightning.optim.normal_equations import add_gram
@@ -92,24 +92,24 @@ def overhead() -> None:
     adam, rule = torch.optim.Adam([x]), hs.GradientNorm()
 
     def bare_step(module: hs.HSPINN) -> None:
-        solver, random = module.solver, np.random.default_rng(0)
+        run, random = module.run, np.random.default_rng(0)
         if x.shape != module.weights.shape:
             x.data = module.weights.detach().clone()
         counts = [POINTS] + [POINTS // 10] * 2
         points = [
-            group.points(n, sobol, random) for group, n in zip(solver.formulation.groups, counts, strict=True)
+            group.points(n, sobol, random) for group, n in zip(run.formulation.groups, counts, strict=True)
         ]
         objective = Objective(
-            Batch(solver.formulation, points, x.detach(), Team()),
-            solver.current.network,
-            solver.progress.weights,
+            Batch(run.formulation, points, x.detach(), Team()),
+            run.current.network,
+            run.progress.weights,
         )
         losses, x.grad, norms = objective.differentiate(x, by_term=True)
         adam.step()
         rule.weigh(losses, norms)
 
     watch, pde = Stopwatch(bare_step), hs.Poisson(sampling={"interior": POINTS})
-    train(hs.HSPINN(adam={"steps": 252}), pde, watch, Progress(), enable_progress_bar=True)
+    train(hs.HSPINN(adam={"steps": 252}), pde, watch, StageBar(), enable_progress_bar=True)
     ours, bare = statistics.mean(watch.steps[1:]), statistics.mean(watch.others[1:])
     print(
         f"a step of fit {ours * 1e3:.1f} ms, with logs, checks and checkpoints; "

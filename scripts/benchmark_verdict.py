@@ -28,7 +28,7 @@ class Judge(Callback):
 
     def on_train_batch_end(self, trainer, model, *_) -> None:
         if trainer.global_step % EVERY == 0:
-            best = model.solver.best
+            best = model.run.best
             error = max(e for table in self.tables for _, e in errors(hs.Solution(best), table).values())
             self.seen.append((trainer.global_step, judge(best).converged, error))
             trainer.should_stop |= self.seen[-1][1]

@@ -10,7 +10,7 @@ from lightning.pytorch import Trainer
 
 import hspinn_lightning as hs
 from hspinn_lightning.assessment import true_errors, verdict
-from hspinn_lightning.training import solver
+from hspinn_lightning.run import state
 
 
 @pytest.fixture
@@ -19,7 +19,7 @@ def train(tmp_path, monkeypatch):
     monkeypatch.setattr("hspinn_lightning.callbacks.ending.write_figures", lambda *_: None)
     monkeypatch.setattr(true_errors, "POINTS", 1024)
     monkeypatch.setattr(verdict, "POINTS", 2048)
-    monkeypatch.setattr(solver, "HELD_OUT", 1024)
+    monkeypatch.setattr(state, "HELD_OUT", 1024)
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
 
     def train(pde, trainer=None, resume=None, **settings):

@@ -10,9 +10,12 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
+from hspinn_lightning.callbacks.folders import require_local
+from hspinn_lightning.callbacks.monitor import RunModule
 from hspinn_lightning.errors import InputError
 from hspinn_lightning.files.checkpoint import read_checkpoint, replacing
-from hspinn_lightning.training.stored import as_best
+from hspinn_lightning.run.storage import as_best
+from hspinn_lightning.stages.sequence import STAGES
 
 SECONDS = 5.0
 """Between two saves, or as much longer as a save takes longer than a tenth of a second."""
@@ -22,7 +25,10 @@ class AtomicIO(TorchCheckpointIO):
     """Lightning's own writer moves files in from a temporary folder, which is not atomic across disks."""
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        torch.save(as_best(checkpoint) if storage_options == "best" else checkpoint, buffer := io.BytesIO())
+        require_local(path)
+        if storage_options == "best":
+            checkpoint = as_best(checkpoint, STAGES)
+        torch.save(checkpoint, buffer := io.BytesIO())
         with replacing(Path(path)) as file:
             file.write(buffer.getbuffer())
 
@@ -46,9 +52,9 @@ class Checkpoints(ModelCheckpoint):
             str(Path(self.dirpath, f"{x}.ckpt")) for x in ("last", "best")
         )
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, *_: Any) -> None:  # type: ignore[override]
+    def on_train_batch_end(self, trainer: Trainer, pl_module: RunModule, outputs: Any, *_: Any) -> None:  # type: ignore[override]
         is_due = time.monotonic() > self._due
-        if outputs["is_sound"] and pl_module.solver.team.any(is_due, pl_module.weights.data):
+        if outputs["is_sound"] and pl_module.run.team.any(is_due, pl_module.run.x.data):
             self.save(trainer, "last", "best")
 
     def save(self, trainer: Trainer, *names: str) -> None:

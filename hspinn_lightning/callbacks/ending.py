@@ -1,5 +1,6 @@
 """The end of a run, for whatever reason: the last checkpoints, the summary, the figures and a message."""
 
+import math
 import signal
 import threading
 from pathlib import Path
@@ -10,7 +11,14 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import Timer
 
 from hspinn_lightning.callbacks.checkpoints import Checkpoints
-from hspinn_lightning.callbacks.report import closing_message, summarise, write_figures, write_summary
+from hspinn_lightning.callbacks.monitor import RunModule, record, stop
+from hspinn_lightning.callbacks.report import (
+    closing_message,
+    explain,
+    summarise,
+    write_figures,
+    write_summary,
+)
 
 
 class Ending(Callback):
@@ -32,8 +40,9 @@ class Ending(Callback):
             raise KeyboardInterrupt
         self._received = number
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:  # type: ignore[override]
-        trainer.should_stop |= pl_module.solver.team.any(bool(self._received), pl_module.weights.data)
+    def on_train_batch_end(self, trainer: Trainer, pl_module: RunModule, *_: Any) -> None:  # type: ignore[override]
+        if pl_module.run.team.any(bool(self._received), pl_module.run.x.data):
+            stop(trainer)
 
     def _reason(self, trainer: Trainer) -> str:
         for number, reason in (signal.SIGINT, "interrupt"), (signal.SIGTERM, "sigterm"):
@@ -44,20 +53,22 @@ class Ending(Callback):
         timers = [each for each in trainer.callbacks if isinstance(each, Timer)]  # type: ignore[attr-defined]
         return "max_time" if any((timer.time_remaining() or 0) < 0 for timer in timers) else "trainer"
 
-    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
-        solver, progress, checkpoints = pl_module.solver, pl_module.progress, self._checkpoints
+    def on_train_end(self, trainer: Trainer, pl_module: RunModule) -> None:  # type: ignore[override]
+        run, progress, checkpoints = pl_module.run, pl_module.run.progress, self._checkpoints
         progress.stopped_by = progress.stopped_by or self._reason(trainer)
         if checkpoints and progress.stopped_by != "nan":
             checkpoints.save(trainer, "last")
         # After `last`, so that where a run was stopped leaves no trace in how it goes on.
         if progress.history[-1]["step"] != progress.step:
-            pl_module.check()
+            record(trainer, run, run.check())
         if checkpoints:
             checkpoints.save(trainer, "best")
-        summary, folder = summarise(solver, solver.best), Path(trainer.log_dir or trainer.default_root_dir)
+        summary, folder = summarise(run, run.best), Path(trainer.log_dir or trainer.default_root_dir)
+        losses = run.stage.losses() if progress.stopped_by == "nan" else {}
+        culprits = [term for term in run.formulation.terms if not math.isfinite(losses.get(term, 0))]
         if trainer.is_global_zero:
             write_summary(summary, folder)
-            write_figures(trainer, solver, folder)
+            write_figures(trainer, run, folder)
             last = checkpoints.last_model_path if checkpoints else None
-            print(*closing_message(summary, folder, last, solver.not_finite), sep="\n", flush=True)
+            print(*closing_message(summary, folder, last, explain(run), culprits), sep="\n", flush=True)
         trainer.strategy.barrier()

@@ -1,8 +1,7 @@
-"""What a run leaves for people: TensorBoard's scalars, the figures, `summary.json` and a last message."""
+"""What a run leaves for people: the figures, `summary.json` and a last message."""
 
 import json
 import math
-import re
 import shlex
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -13,14 +12,13 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from hspinn_lightning.assessment.verdict import START_THRESHOLD, THRESHOLD, judge
-from hspinn_lightning.files.checkpoint import FORMAT, replacing
+from hspinn_lightning.files.checkpoint import replacing
 from hspinn_lightning.loss.approximation import Approximation
-from hspinn_lightning.training.solver import Solver
+from hspinn_lightning.run.state import Run
 
+SUMMARY_FORMAT = 1
 _REASONS = {
     "tolerance": "the residual reached the tolerance",
-    "stalled": "the residual no longer fell",
-    "budget": "the solver's budget of work was spent",
     "steps": "all steps were taken",
     "max_steps": "trainer.max_steps was reached",
     "max_time": "trainer.max_time was reached",
@@ -32,24 +30,12 @@ _REASONS = {
 _CUT_SHORT = ("max_steps", "max_time", "interrupt", "sigterm", "trainer")
 
 
-def scalars(values: Mapping[str, Any], prefix: str = "") -> dict[str, float]:
-    """Nested numbers under tags such as `error/u/rel_l2`. A slash in a user's name opens no folder."""
-    flat: dict[str, float] = {}
-    for name, value in values.items():
-        tag = prefix + re.sub(r"[/\\]", "_", name)
-        if isinstance(value, Mapping):
-            flat |= scalars(value, f"{tag}/")
-        elif value is not None:
-            flat[tag] = value
-    return flat
-
-
-def summarise(solver: Solver, solution: Approximation) -> dict[str, Any]:
+def summarise(run: Run, solution: Approximation) -> dict[str, Any]:
     """Every rank must call this, since the errors are summed over them."""
-    formulation, progress, verdict = solver.formulation, solver.progress, judge(solution)
-    errors = solver.errors.of_fields(solution.network, solution.x)
+    formulation, progress, verdict = run.formulation, run.progress, judge(solution)
+    errors = run.errors.of_fields(solution.network, solution.x)
     return {
-        "format": FORMAT,
+        "format": SUMMARY_FORMAT,
         "converged": verdict.converged and progress.stopped_by != "nan",
         "stopped_by": progress.stopped_by,
         "train_seconds": progress.seconds,
@@ -60,13 +46,13 @@ def summarise(solver: Solver, solution: Approximation) -> dict[str, Any]:
         "residuals": verdict.residuals,
         "large_residuals": verdict.large,
         "trivial": verdict.is_trivial,
-        "condition_errors": solver.errors.of_conditions(solution.network, solution.x),
+        "condition_errors": run.errors.of_conditions(solution.network, solution.x),
         "steps": progress.done,
         "best_step": progress.best and progress.best["step"],
         "network": progress.best and progress.best["network"],
         "notices": formulation.notices,
         "history": progress.history,
-    }
+    } | {name: own for name, stage in run.stages.items() if (own := stage.scalars())}
 
 
 def write_summary(summary: dict[str, Any], folder: Path) -> None:
@@ -74,13 +60,13 @@ def write_summary(summary: dict[str, Any], folder: Path) -> None:
         file.write(json.dumps(_finite(summary), indent=2).encode())
 
 
-def write_figures(trainer: Trainer, solver: Solver, folder: Path) -> None:
+def write_figures(trainer: Trainer, run: Run, folder: Path) -> None:
     from hspinn_lightning.figures.fields import solution_figure
     from hspinn_lightning.figures.history import error_figure, weight_figure
 
-    history = solver.progress.history
+    history = run.progress.history
     figures = {
-        "solution": solution_figure(solver.best),
+        "solution": solution_figure(run.best),
         "errors": error_figure(history),
         "weights": weight_figure(history),
     }
@@ -109,13 +95,19 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def explain(run: Run) -> str:
+    """Why the run ended."""
+    reason = str(run.progress.stopped_by)
+    return _REASONS.get(reason) or run.stage.explain(reason)
+
+
 def closing_message(
-    summary: Mapping[str, Any], folder: Path, last: str | None, culprits: list[str]
+    summary: Mapping[str, Any], folder: Path, last: str | None, cause: str, culprits: list[str]
 ) -> Iterator[str]:
     reason, residuals, steps = summary["stopped_by"], summary["residuals"], sum(summary["steps"].values())
     yield (
         f"{'Converged' if summary['converged'] else 'NOT CONVERGED'} after {steps:,} steps "
-        f"and {summary['train_seconds']:.1f} s. Training ended because {_REASONS[reason]}."
+        f"and {summary['train_seconds']:.1f} s. Training ended because {cause}."
     )
     if culprits:
         yield f"  Not finite: {', '.join(culprits)}. Look for a root, logarithm or division out of range."

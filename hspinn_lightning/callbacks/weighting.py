@@ -9,7 +9,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
 from hspinn_lightning.errors import InputError, did_you_mean
-from hspinn_lightning.training.settings import require_number
+from hspinn_lightning.run.options import require_number
 
 FLOOR = 1e-3
 """ε, relative to the largest term, so that a term that is zero cannot take all the weight."""
@@ -156,16 +156,16 @@ class Fixed(Weighting):
         return losses.new_tensor(self._weights)
 
 
+RULES = {rule.__name__: rule for rule in (GradientNorm, InverseShare, MagnitudeSoftmax, SelfAdaptive, Fixed)}
+
+
 def read_weighting(given: Weighting | str | None) -> Weighting | None:
     """A rule, which may have come as its name."""
     if given is None or isinstance(given, Weighting):
         return given
-    rules = {
-        rule.__name__: rule for rule in (GradientNorm, InverseShare, MagnitudeSoftmax, SelfAdaptive, Fixed)
-    }
-    if not isinstance(given, str) or given not in rules:
-        raise InputError(f"model.weighting: '{given}' is no rule. {did_you_mean(str(given), rules)}")
-    return rules[given]()
+    if not isinstance(given, str) or given not in RULES:
+        raise InputError(f"model.weighting: '{given}' is no rule. {did_you_mean(str(given), RULES)}")
+    return RULES[given]()
 
 
 def _floored(sizes: Tensor) -> Tensor:

@@ -14,10 +14,10 @@ PROGRAM = "python -m hspinn_lightning"
 
 # Name -> (module of hspinn_lightning.cli, summary). A module is imported only when its command runs.
 COMMANDS = {
-    "fit": ("solver", "Solve a problem, or resume a run from its checkpoint."),
-    "check": ("solver", "Show how a problem is understood, without training."),
-    "test": ("solver", "Measure the residuals and errors of a checkpoint."),
-    "predict": ("predict", "Write the solution on a grid or at given points, as CSV, NPZ or VTU."),
+    "fit": ("commands", "Solve a problem, or resume a run from its checkpoint."),
+    "check": ("commands", "Show how a problem is understood, without training."),
+    "test": ("commands", "Measure the residuals and errors of a checkpoint."),
+    "predict": ("prediction", "Write the solution on a grid or at given points, as CSV, NPZ or VTU."),
 }
 
 _EXAMPLES = f"""examples:

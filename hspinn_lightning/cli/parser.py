@@ -15,7 +15,7 @@ from hspinn_lightning.cli.settings import Setting, as_yaml, catalogue, dotted, h
 from hspinn_lightning.errors import InputError
 from hspinn_lightning.files.configs import load_yaml, read_config
 from hspinn_lightning.pdes.pde import TABLES
-from hspinn_lightning.training.settings import Network
+from hspinn_lightning.run.options import NetworkSettings
 
 
 class Parser(LightningArgumentParser):
@@ -24,7 +24,7 @@ class Parser(LightningArgumentParser):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         set_loader("yaml_1.2", load_yaml, exceptions=(yaml.YAMLError,))
         # As a closed dataclass, the network's settings would swallow a user's class given before or after.
-        set_parsing_settings(subclasses_enabled=[Network])
+        set_parsing_settings(subclasses_enabled=[NetworkSettings])
         kwargs.update(parser_mode="yaml_1.2", allow_abbrev=False)
         super().__init__(*args, **kwargs)
 
@@ -47,7 +47,7 @@ class Parser(LightningArgumentParser):
             return super().dump(*args, **kwargs)
         config = json.loads(super().dump(*args, **kwargs | {"format": "json", "with_comments": False}))
         network = config.get("model", {}).get("network") or {}
-        if network.get("class_path") == f"{Network.__module__}.Network":
+        if network.get("class_path") == f"{NetworkSettings.__module__}.NetworkSettings":
             config["model"]["network"] = network.get("init_args", {})
         return as_yaml({key: config.pop(key) for key in ("data", "model") if key in config} | config)
 

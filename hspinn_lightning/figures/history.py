@@ -15,11 +15,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from hspinn_lightning.figures.canvas import Sheet, styles
+from hspinn_lightning.stages.sequence import STAGES
 
 History = Sequence[Mapping[str, Any]]
 Series = dict[str, list[float | None]]
-
-_STAGES = {"adam": "Adam", "lbfgs": "L-BFGS", "gauss_newton": "Gauss–Newton"}
 
 
 def error_figure(history: History) -> Figure:
@@ -66,11 +65,11 @@ def _figure(history: History, series: Series, label: str) -> Figure:
 
 def _mark_stages(axes: Axes, history: History) -> None:
     """Shade every other stage, and name each above the axes, at heights that keep short ones apart."""
-    start = 0
+    start, labels = 0, {kind.name: kind.label for kind in STAGES}
     for k, (stage, entries) in enumerate(itertools.groupby(history, lambda entry: entry["stage"])):
         stop = max(entry["step"] for entry in entries)
         if k % 2:
             axes.axvspan(start, stop, color="black", alpha=0.06, linewidth=0)
         place = (start + stop) / 2, 1.01 + 0.045 * (k % 2)
-        axes.text(*place, _STAGES[stage], transform=axes.get_xaxis_transform(), ha="center", va="bottom")
+        axes.text(*place, labels[stage], transform=axes.get_xaxis_transform(), ha="center", va="bottom")
         start = stop

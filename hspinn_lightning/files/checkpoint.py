@@ -11,18 +11,20 @@ import torch
 
 from hspinn_lightning.errors import InputError
 
-FORMAT = 1
+FORMAT = 2
 """The version of what stands under the key "hspinn". Raise it, with a migration, when that changes."""
 _KEYS = {"problem", "sampling", "model", "seed", "form", "lifted", "scales", "plan", "progress"}
 
 
 def locate(path: str | os.PathLike[str], which: str = "best") -> Path:
-    """The checkpoint itself, or the best or last one of a run's folder."""
+    """The checkpoint itself, or the best or last one of a run's folder or of a root folder's latest run."""
     path = Path(path).expanduser()
     names = [f"{folder}{name}.ckpt" for name in (which, "last", "best") for folder in ("checkpoints/", "")]
     for candidate in (path, *(path / name for name in names)):
         if candidate.is_file():
             return candidate
+    if runs := list(path.glob("lightning_logs/version_*/checkpoints")):
+        return locate(max(runs, key=os.path.getmtime), which)
     if path.is_dir():
         raise InputError(
             f"{path}: holds no checkpoint. Name a run's folder, such as lightning_logs/version_0."
@@ -43,17 +45,35 @@ def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
             f"{path}: is cut short, damaged, or no checkpoint of this program. Copy it again, or use another."
         ) from None
     check_format(checkpoint, str(path))
+    for migrate in _MIGRATIONS[checkpoint["hspinn"]["format"] - 1 :]:
+        try:
+            migrate(checkpoint["hspinn"])
+        except (AttributeError, KeyError, TypeError):
+            raise InputError(f"{path}: is damaged. Copy it again, or use another.") from None
+    checkpoint["hspinn"]["format"] = FORMAT
     return checkpoint
+
+
+def _to_format_2(stored: dict[str, Any]) -> None:
+    """Each stage's own state moves under its name, and two keys get plainer names."""
+    progress, own = stored["progress"], ("work", "recent", "lowest_when_widened", "restarts", "marching")
+    stored["stages"] = {"gauss_newton": {key: progress.pop(key) for key in own}}
+    progress["adaptive_points"] = progress.pop("bred")
+    stored["form"]["singular_features"] = stored["form"].pop("landmarks")
+
+
+_MIGRATIONS = [_to_format_2]
 
 
 def check_format(checkpoint: Any, name: str) -> None:
     stored = checkpoint.get("hspinn") if isinstance(checkpoint, dict) else None
-    if isinstance(stored, dict) and isinstance(stored.get("format"), int) and stored["format"] > FORMAT:
+    number = stored["format"] if isinstance(stored, dict) and isinstance(stored.get("format"), int) else 0
+    if number > FORMAT:
         raise InputError(
-            f"{name}: has format {stored['format']}, and this version reads up to format {FORMAT}. "
+            f"{name}: has format {number}, and this version reads up to format {FORMAT}. "
             "Upgrade hspinn_lightning."
         )
-    if not isinstance(stored, dict) or stored.get("format") != FORMAT or not stored.keys() >= _KEYS:
+    if not isinstance(stored, dict) or number < 1 or not stored.keys() >= _KEYS:
         raise InputError(f"{name}: is no checkpoint of hspinn_lightning. Name one that `fit` wrote.")
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import hspinn_lightning as hs
-from hspinn_lightning.training import plan, progress
+from hspinn_lightning.stages import gauss_newton_stage, sequence
 
 LINE, FEW = {"x": [0, 1]}, {"interior": 128}
 QUICK = {"network": {"width": 8, "depth": 2}, "gauss_newton": {"steps": 16}}
@@ -41,8 +41,8 @@ def test_a_run_that_is_cut_short_is_converged_only_if_it_is_right(train):
 
 
 def test_a_stalled_network_widens_and_an_unreachable_tolerance_is_no_failure(train, monkeypatch):
-    monkeypatch.setattr(plan, "SIZES", (20, 30))
-    monkeypatch.setattr(progress, "WINDOW", 2)
+    monkeypatch.setattr(gauss_newton_stage, "SIZES", (20, 30))
+    monkeypatch.setattr(gauss_newton_stage, "WINDOW", 2)
     pde = hs.PDE(LINE, ["u_xx = -exp(x)"], ["u = 0 on boundary"], sampling=FEW)
     run = train(pde, tolerance=0, network={"depth": 1})
     assert (run.summary["stopped_by"], run.summary["converged"]) == ("stalled", True)
@@ -55,10 +55,10 @@ def test_a_network_too_large_for_gauss_newton_is_refused_or_passed_over(train, c
     with pytest.raises(hs.InputError, match=r"527,361 weights .* GiB.* model\.network"):
         train(hs.Burgers(), network=network, gauss_newton={"steps": 1})
     model = hs.HSPINN(network=network)
-    chosen, notices = plan.make_plan(
+    chosen, notices = sequence.make_plan(
         model.build(hs.Burgers().problem),
         model.network,
-        dict.fromkeys(plan.STAGES),
+        dict.fromkeys(kind.name for kind in sequence.STAGES),
         hs.Burgers().sampling,
         False,
     )

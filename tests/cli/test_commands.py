@@ -11,10 +11,10 @@ from pathlib import Path
 
 import pytest
 
+from hspinn_lightning.callbacks.folders import claim
+from hspinn_lightning.cli.commands import CommandLine
 from hspinn_lightning.cli.main import main
-from hspinn_lightning.cli.runs import claim
 from hspinn_lightning.cli.settings import catalogue
-from hspinn_lightning.cli.solver import CommandLine
 from hspinn_lightning.cli.stored import stored_config
 from hspinn_lightning.errors import InputError
 from hspinn_lightning.files.checkpoint import read_checkpoint

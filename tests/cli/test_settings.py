@@ -7,10 +7,10 @@ import pytest
 import torch
 
 from hspinn_lightning import Burgers
-from hspinn_lightning.cli import solver
+from hspinn_lightning.cli import commands
+from hspinn_lightning.cli.commands import CommandLine
 from hspinn_lightning.cli.main import main
 from hspinn_lightning.cli.settings import catalogue
-from hspinn_lightning.cli.solver import CommandLine
 from hspinn_lightning.files.configs import load_yaml
 
 LINE = "data: {domain: {x: [0, 1]}, equations: [u_x = 1], %s}"
@@ -117,10 +117,10 @@ def test_bad_configs_get_a_line_of_advice_and_leave_no_run(refusal, text, advice
 
 
 def test_a_mac_keeps_float64_off_its_gpu(monkeypatch, refusal):
-    monkeypatch.setattr(solver.MPSAccelerator, "is_available", staticmethod(lambda: True))
+    monkeypatch.setattr(commands.MPSAccelerator, "is_available", staticmethod(lambda: True))
     assert parse("--data", "Poisson").trainer.strategy.root_device == torch.device("cpu")
     assert "no float64" in refusal("fit", "--data", "Poisson", "--trainer.accelerator", "mps")
-    assert solver._accelerator("auto", "float32") == "auto"
+    assert commands._accelerator("auto", "float32") == "auto"
 
 
 def test_torchrun_sets_the_number_of_processes(monkeypatch):

@@ -9,7 +9,7 @@ from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint
 
 import hspinn_lightning as hs
 from hspinn_lightning.files.checkpoint import read_checkpoint
-from hspinn_lightning.training import plan, progress
+from hspinn_lightning.stages import gauss_newton_stage
 
 STAGES = {
     "adam": {"steps": 12},
@@ -50,9 +50,9 @@ def test_stopping_inside_each_stage_and_at_each_switch_changes_no_bit(train, rul
 
 
 def test_a_run_resumes_across_a_widening(train, monkeypatch):
-    monkeypatch.setattr(plan, "SIZES", (40, 70))
-    monkeypatch.setattr(progress, "WINDOW", 1)
-    monkeypatch.setattr("hspinn_lightning.training.solver.GAIN_TO_STAY", 1e9)
+    monkeypatch.setattr(gauss_newton_stage, "SIZES", (40, 70))
+    monkeypatch.setattr(gauss_newton_stage, "WINDOW", 1)
+    monkeypatch.setattr(gauss_newton_stage, "GAIN_TO_STAY", 1e9)
     settings = {"network": {"depth": 1}, "gauss_newton": {"steps": 12}}
     early = train(problem(), {"max_steps": 6}, **settings)
     late = train(problem(), {"max_steps": 9}, resume=early.last, **settings)
@@ -61,13 +61,13 @@ def test_a_run_resumes_across_a_widening(train, monkeypatch):
 
 
 def test_a_run_resumes_while_it_marches_after_a_restart(train, monkeypatch):
-    monkeypatch.setattr(progress, "WINDOW", 1)
-    monkeypatch.setattr(progress, "LOST", 0)
-    monkeypatch.setattr("hspinn_lightning.training.solver.GAIN_TO_GO_ON", 1e9)
+    monkeypatch.setattr(gauss_newton_stage, "WINDOW", 1)
+    monkeypatch.setattr(gauss_newton_stage, "RESTART_ABOVE", 0)
+    monkeypatch.setattr(gauss_newton_stage, "GAIN_TO_GO_ON", 1e9)
     settings = {"network": SMALL["network"]}
     early = train(problem(), {"max_steps": 10}, **settings)
-    assert early.model.progress.restarts == 1
-    assert 0 < early.model.progress.horizon < 1
+    assert early.model.run.stage.restarts == 1
+    assert early.model.run.stage.marching > 0
     resumed = train(problem(), {"max_steps": 14}, resume=early.last, **settings)
     assert state(resumed) == state(train(problem(), {"max_steps": 14}, **settings))
 

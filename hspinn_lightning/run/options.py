@@ -1,4 +1,4 @@
-"""The solver's settings, as users write them. The solver chooses what they leave out."""
+"""Checking the solver's settings, and those of its network. The solver chooses what they leave out."""
 
 import math
 from collections.abc import Mapping
@@ -9,6 +9,7 @@ from hspinn_lightning.ansatz.activations import ACTIVATIONS
 from hspinn_lightning.errors import InputError, did_you_mean
 
 Settings = TypeVar("Settings")
+HALF = "Derivatives of a network lose all their digits in half or mixed precision."
 
 
 def require_number(key: str, value: Any, low: float, high: float = math.inf, *, whole: bool = False) -> None:
@@ -36,7 +37,7 @@ def read(kind: type[Settings], given: Settings | Mapping[str, Any] | None, key: 
 
 
 @dataclass
-class Network:
+class NetworkSettings:
     """A multilayer perceptron.
 
     Args:
@@ -62,54 +63,3 @@ class Network:
         require_number("network.input_scale", self.input_scale, 1e-6)
         require_number("network.fourier_features", self.fourier_features, 0, 512, whole=True)
         require_number("network.fourier_scale", self.fourier_scale, 1e-6)
-
-
-@dataclass
-class Adam:
-    """The first stage, in which the weights of the terms adapt.
-
-    Args:
-        steps: If any stage is given steps, just those run. If none is, the solver chooses.
-        lr: The learning rate.
-    """
-
-    steps: int | None = None
-    lr: float = 1e-3
-
-    def __post_init__(self) -> None:
-        require_number("adam.steps", self.steps, 0, whole=True)
-        require_number("adam.lr", self.lr, 0)
-
-
-@dataclass
-class LBFGS:
-    """The second stage, on one fixed batch.
-
-    Args:
-        steps: Iterations, each with a strong-Wolfe line search.
-        history: The number of curvature pairs that are kept.
-        refresh: Draw a new batch after this many steps. If left out, never.
-    """
-
-    steps: int | None = None
-    history: int = 100
-    refresh: int | None = None
-
-    def __post_init__(self) -> None:
-        require_number("lbfgs.steps", self.steps, 0, whole=True)
-        require_number("lbfgs.history", self.history, 1, 5000, whole=True)
-        require_number("lbfgs.refresh", self.refresh, 1, whole=True)
-
-
-@dataclass
-class GaussNewton:
-    """The third stage, which buys the digits on a small network.
-
-    Args:
-        steps: Jacobians, each on fresh points.
-    """
-
-    steps: int | None = None
-
-    def __post_init__(self) -> None:
-        require_number("gauss_newton.steps", self.steps, 0, whole=True)

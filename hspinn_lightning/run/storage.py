@@ -1,11 +1,11 @@
 """What a checkpoint holds under the key "hspinn", to and from the objects of a run."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
 from hspinn_lightning.algebra.plain import from_plain, to_plain
-from hspinn_lightning.ansatz.networks import MLP, UserNetwork
+from hspinn_lightning.ansatz.networks import UserNetwork
 from hspinn_lightning.errors import InputError
 from hspinn_lightning.files.checkpoint import FORMAT
 from hspinn_lightning.lifting.derive import Lifted
@@ -13,21 +13,22 @@ from hspinn_lightning.loss.formulation import Formulation, FormulationSettings
 from hspinn_lightning.loss.scales import FieldScale
 from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.problem.spec import quote
-from hspinn_lightning.training.solver import Solver
+from hspinn_lightning.run.stage import Stage
+from hspinn_lightning.run.state import Run
 
 _SHAPING = ("constraints", "initial", "dtype", "frame", "lifting", "mask")
 
 
-def store(solver: Solver, settings: Mapping[str, Any]) -> dict[str, Any]:
+def store(run: Run) -> dict[str, Any]:
     """The derived liftings and scales are kept too: the weights mean nothing beside other ones."""
-    formulation, lifted = solver.formulation, solver.formulation.lifted
+    formulation, lifted = run.formulation, run.formulation.lifted
     return {
         "format": FORMAT,
         "problem": dict(formulation.problem.spec),
-        "sampling": asdict(solver.sampling),
-        "model": dict(settings),
+        "sampling": asdict(run.sampling),
+        "model": dict(run.settings),
         "seed": formulation.settings.seed,
-        "form": _renamed(asdict(formulation.settings), "singular_features", "landmarks"),
+        "form": asdict(formulation.settings),
         "scales": {name: asdict(scale) for name, scale in formulation.scales.items()},
         "lifted": {
             "lifting": {name: to_plain([each]) for name, each in lifted.lifting.items()},
@@ -37,8 +38,9 @@ def store(solver: Solver, settings: Mapping[str, Any]) -> dict[str, Any]:
             "fade": to_plain([lifted.fade]),
             "notices": lifted.notices,
         },
-        "plan": asdict(solver.plan),
-        "progress": vars(solver.progress) | {"stopped_by": None},
+        "plan": asdict(run.plan),
+        "progress": vars(run.progress) | {"stopped_by": None},
+        "stages": {name: stage.state_dict() for name, stage in run.stages.items()},
     }
 
 
@@ -53,20 +55,15 @@ def stored_formulation(stored: Mapping[str, Any], problem: Problem) -> Formulati
         notices=plain["notices"],
     )
     scales = {name: FieldScale(**scale) for name, scale in stored["scales"].items()}
-    return Formulation(
-        problem,
-        FormulationSettings(**_renamed(stored["form"], "landmarks", "singular_features")),
-        lifted,
-        scales,
-    )
+    return Formulation(problem, FormulationSettings(**stored["form"]), lifted, scales)
 
 
-def stored_network(checkpoint: Mapping[str, Any], own: UserNetwork | None) -> MLP | UserNetwork:
-    stored = checkpoint["hspinn"]
-    if described := stored["progress"]["network"]:
+def require_network(checkpoint: Mapping[str, Any], own: UserNetwork | None) -> None:
+    """Refuse a module that is not like the one that was trained."""
+    if checkpoint["hspinn"]["progress"]["network"]:
         if own:
             raise InputError("network: The checkpoint holds the built-in network, so it takes no module.")
-        return MLP(**described)
+        return
     if own is None:
         raise InputError(
             "network: The checkpoint holds the weights of a module of your own. Pass one like it: "
@@ -75,7 +72,6 @@ def stored_network(checkpoint: Mapping[str, Any], own: UserNetwork | None) -> ML
     saved = {key: tuple(value.shape) for key, value in checkpoint["state_dict"].items() if key != "weights"}
     given = {f"network.{key}": tuple(value.shape) for key, value in own.module.state_dict().items()}
     _refuse(_differences("model", saved, given))
-    return own
 
 
 def require_same(stored: Mapping[str, Any], problem: Problem, settings: Mapping[str, Any]) -> None:
@@ -114,17 +110,15 @@ def _refuse(differences: Iterator[str]) -> None:
         )
 
 
-def as_best(checkpoint: dict[str, Any]) -> dict[str, Any]:
+def as_best(checkpoint: dict[str, Any], kinds: Sequence[type[Stage]]) -> dict[str, Any]:
     """The same checkpoint with the best weights, and without the optimisers' memory of the last ones."""
     stored = checkpoint["hspinn"]
     if (best := stored["progress"]["best"]) is None:
         return checkpoint
+    progress = stored["progress"] | {"network": best["network"]}
+    stages = {kind.name: kind.as_best(stored["stages"][kind.name]) for kind in kinds}
     return checkpoint | {
         "state_dict": checkpoint["state_dict"] | {"weights": best["x"]},
         "optimizer_states": [state | {"state": {}} for state in checkpoint["optimizer_states"]],
-        "hspinn": stored | {"progress": stored["progress"] | {"network": best["network"]}},
+        "hspinn": stored | {"progress": progress, "stages": stages},
     }
-
-
-def _renamed(values: Mapping[str, Any], old: str, new: str) -> dict[str, Any]:
-    return {new if key == old else key: value for key, value in values.items()}

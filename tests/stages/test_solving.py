@@ -50,7 +50,7 @@ def test_a_kink_is_allowed_only_to_a_field_whose_flux_asks_for_it(train):
 def test_a_run_that_is_lost_starts_over(train, domain, equation, condition, exact):
     pde = hs.PDE(domain, [equation], [condition], exact={"u": exact}, sampling=FEW)
     run = train(pde, {"max_steps": 300}, tolerance=1e-5)
-    assert run.model.progress.restarts > 0
+    assert run.model.run.stage.restarts > 0
     assert run.summary["errors"]["u"]["rel_l2"] < 1e-3
 
 
@@ -130,8 +130,8 @@ def test_the_answer_never_reaches_training(train):
     def weights(**answer):
         pde = hs.PDE(LINE, ["u_xx = -sin(x)"], ["u = 0 on x = 0", "u_x = 1 on x = 0"], sampling=FEW, **answer)
         stages = {"adam": {"steps": 5}, "lbfgs": {"steps": 5}, "gauss_newton": {"steps": 5}}
-        solver = train(pde, network={"width": 6}, **stages).model.solver
-        return solver.x.tolist(), solver.best.x.tolist()
+        run = train(pde, network={"width": 6}, **stages).model.run
+        return run.x.tolist(), run.best.x.tolist()
 
     wrong = {"x": [0.1, 0.9], "u": [7.0, -3.0]}
     assert (

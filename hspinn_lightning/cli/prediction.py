@@ -30,7 +30,7 @@ def predict(arguments: list[str]) -> int:
 
     network = None
     if options.config:
-        from hspinn_lightning.cli.solver import own_network
+        from hspinn_lightning.cli.commands import own_network
 
         network = own_network(options.config, options.ckpt_path)
     report = write_prediction(

@@ -7,10 +7,10 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from tqdm.auto import tqdm
 
-_NAMES = {"adam": "Adam", "lbfgs": "L-BFGS", "gauss_newton": "Gauss-Newton"}
+from hspinn_lightning.callbacks.monitor import RunModule
 
 
-class Progress(ProgressBar):
+class StageBar(ProgressBar):
     def __init__(self) -> None:
         super().__init__()
         self._is_enabled = True
@@ -22,12 +22,12 @@ class Progress(ProgressBar):
     def disable(self) -> None:
         self._is_enabled = False
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, *_: Any) -> None:  # type: ignore[override]
+    def on_train_batch_end(self, trainer: Trainer, pl_module: RunModule, outputs: Any, *_: Any) -> None:  # type: ignore[override]
         if not self._is_enabled:
             return
-        progress, steps = pl_module.progress, pl_module.solver.plan.steps.values()
+        progress, steps = pl_module.run.progress, pl_module.run.plan.steps.values()
         if self._bar is None:
-            total = None if None in steps else sum(steps)
+            total = None if None in steps else sum(filter(None, steps))
             pause = 0.2 if sys.stderr.isatty() else 10.0  # a log file needs few lines
             self._bar = tqdm(
                 total=total,
@@ -41,10 +41,11 @@ class Progress(ProgressBar):
         numbers = {"loss": outputs["value"], "residual": check["residual"]}
         if errors := [error for error in check["errors"].values() if error is not None]:
             numbers["error"] = max(errors)
-        self._bar.set_description_str(_NAMES[progress.stage], refresh=False)
-        self._bar.set_postfix_str(
-            ", ".join(f"{name} {value:.1e}" for name, value in numbers.items()), refresh=False
-        )
+        stage = pl_module.run.stage
+        shown = [f"{name} {value:.1e}" for name, value in numbers.items()]
+        shown += [f"{name} {value:g}" for name, value in stage.scalars().items()]
+        self._bar.set_description_str(stage.label.replace("–", "-"), refresh=False)  # for any terminal
+        self._bar.set_postfix_str(", ".join(shown), refresh=False)
         self._bar.update()
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:

@@ -15,11 +15,11 @@ from lightning.pytorch.plugins.environments import TorchElasticEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch import nn
 
-from hspinn_lightning.callbacks.progress import Progress
+from hspinn_lightning.callbacks.bar import StageBar
+from hspinn_lightning.callbacks.folders import open_folder
 from hspinn_lightning.cli.allocator import keep_freed_memory
 from hspinn_lightning.cli.main import COMMANDS, PROGRAM
 from hspinn_lightning.cli.parser import Parser, anchor_tables
-from hspinn_lightning.cli.runs import open_run
 from hspinn_lightning.cli.stored import stored_config
 from hspinn_lightning.errors import InputError
 from hspinn_lightning.files.checkpoint import locate
@@ -39,8 +39,8 @@ _USAGE = {
 def fit(arguments: list[str]) -> int:
     keep_freed_memory()
     cli = CommandLine("fit", arguments)
-    tensorboard = cli.config.trainer.logger in (None, True)
-    folder = open_run(cli.trainer, cli.saved_config, tensorboard)
+    tensorboard = cli.config.trainer.logger in (None, True) and not cli.trainer.barebones
+    folder = open_folder(cli.trainer, cli.saved_config, tensorboard)
     try:
         cli.trainer.fit(cli.model, cli.datamodule, ckpt_path=cli.config.ckpt_path, weights_only=True)
     except (InputError, MisconfigurationException) as error:
@@ -48,7 +48,7 @@ def fit(arguments: list[str]) -> int:
             shutil.rmtree(folder, ignore_errors=True)
         raise InputError(str(error)) from None
     # A launcher kills the first process, still at its figures, if another ends with a failure.
-    return EXIT_STATUS.get(cli.model.progress.stopped_by, 0) if cli.trainer.is_global_zero else 0
+    return EXIT_STATUS.get(str(cli.model.progress.stopped_by), 0) if cli.trainer.is_global_zero else 0
 
 
 def test(arguments: list[str]) -> int:
@@ -160,9 +160,9 @@ class CommandLine(LightningCLI):
             kwargs |= {"devices": local, "num_nodes": int(os.environ["WORLD_SIZE"]) // local}
         callbacks = settings.callbacks or []
         callbacks = callbacks if isinstance(callbacks, list) else [callbacks]
-        has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
+        has_bar = settings.barebones or any(isinstance(callback, ProgressBar) for callback in callbacks)
         if kwargs.get("enable_progress_bar", settings.enable_progress_bar) is not False and not has_bar:
-            kwargs["callbacks"] = [*callbacks, Progress()]
+            kwargs["callbacks"] = [*callbacks, StageBar()]
         try:
             return super().instantiate_trainer(**kwargs)
         except (MisconfigurationException, ValueError, TypeError) as error:
@@ -189,6 +189,7 @@ def _quieten() -> None:
     """Leave out the libraries' tips and deprecations, which a user of a config cannot act on."""
     for name in "lightning.pytorch", "lightning.fabric":
         logging.getLogger(name).setLevel(logging.WARNING)
+    logging.getLogger("lightning.pytorch.profilers").setLevel(logging.INFO)  # the report that was asked for
     os.environ.setdefault("JSONARGPARSE_DEPRECATION_WARNINGS", "off")
     warnings.filterwarnings("ignore", category=FutureWarning, module=r"(lightning|torch|jsonargparse)\b")
     warnings.filterwarnings("ignore", message=r"GPU available but not used")

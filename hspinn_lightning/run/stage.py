@@ -1,0 +1,123 @@
+"""What a run asks of a stage."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from hspinn_lightning.ansatz.evaluator import Network
+from hspinn_lightning.loss.approximation import Approximation
+from hspinn_lightning.loss.formulation import Formulation
+from hspinn_lightning.problem.sampling import Draw, Sampling
+
+if TYPE_CHECKING:
+    from hspinn_lightning.run.state import Run
+
+Move = Callable[..., Any]
+"""The `step` of a stage's optimiser, as Lightning wraps it. Each call counts one `global_step`."""
+
+
+class _ClosureOnly(torch.optim.Optimizer):
+    def step(self, closure: Callable[[], Any]) -> Any:  # type: ignore[override]
+        return closure()
+
+
+class Stage(ABC):
+    """One way to lower the residual. Only `step` is required.
+
+    Every rank calls every method, and must come to the same decisions. `hs.load` makes the stages too, so
+    the constructor does no work.
+    """
+
+    name: ClassVar[str]  # its key in `model`, in the plan and in the checkpoint
+    label: ClassVar[str]  # in figures and the progress bar
+    Settings: ClassVar[type]  # a dataclass with `steps`
+    check_every: ClassVar[int] = 1
+
+    def __init__(self, run: "Run") -> None:
+        self.run, self.settings = run, self.Settings(**run.settings.get(self.name, {}))
+
+    @classmethod
+    def unsuited(cls, formulation: Formulation, network: Network, sampling: Sampling) -> str | None:
+        """Why the stage cannot run, if it cannot."""
+        return None
+
+    @property
+    def done(self) -> int:
+        return self.run.progress.done[self.name]
+
+    @property
+    def planned(self) -> int | None:
+        return self.run.plan.steps[self.name]
+
+    # Its step
+
+    @cached_property
+    def optimizer(self) -> torch.optim.Optimizer:
+        """Lightning saves and restores it. This one only runs the closure, as in `move(self.solve)`."""
+        return _ClosureOnly([self.run.x], {})
+
+    @abstractmethod
+    def step(self, draw: Draw, move: Move) -> dict[str, Any]:
+        """Call `move` once. Returns what callbacks get as `outputs`, with the loss under "value"."""
+
+    def losses(self) -> dict[str, float]:
+        """The last step's loss, by term and in "total": for the log, and to name what is not finite."""
+        return {}
+
+    def scalars(self) -> dict[str, float]:
+        """Numbers of its own, for the log, the progress bar and the summary."""
+        return {}
+
+    # Its checks
+
+    def is_due(self) -> bool:
+        """Whether to check after this step. A run also checks at its start, its end and between stages."""
+        return self.done % self.check_every == 0
+
+    def measure(self, solution: Approximation) -> Tensor:
+        """Each term's loss on points that are never trained on."""
+        return self.run.held_out_losses(solution)
+
+    def accept(self, residual: float) -> bool:
+        """Whether the checked solution replaces the best. If so, keep what `extend` adds to it."""
+        return residual < self.run.progress.lowest
+
+    def after_check(self) -> None:  # noqa: B027
+        """React to a check that `is_due` asked for."""
+
+    # Its end
+
+    def meets_tolerance(self) -> bool:
+        """Whether the whole run may end, whatever stages remain."""
+        return self.run.progress.step > 0 and self.run.progress.lowest < self.run.settings["tolerance"]
+
+    def reason_to_end(self) -> str | None:
+        """Why it takes no further step. The last stage's reason is the run's `stopped_by`."""
+        return "steps" if self.planned is not None and self.done >= self.planned else None
+
+    def explain(self, reason: str) -> str:
+        """For a reason of its own, the end of the sentence "Training ended because"."""
+        return reason
+
+    # Its part of the solution, and its state
+
+    def extend(self, solution: Approximation, best: bool) -> Approximation:
+        """The solution with what the stage trains beside the weights: as it is now, or as last accepted."""
+        return solution
+
+    def state_dict(self) -> dict[str, Any]:
+        """Tensors and plain data, taken only when they are to be stored."""
+        return {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Not called if the checkpoint holds no state of this stage. The tensors may be on any device."""
+        vars(self).update(state)
+
+    @staticmethod
+    def as_best(state: dict[str, Any]) -> dict[str, Any]:
+        """The state for `best.ckpt`, in which the accepted solution takes the place of the present one."""
+        return state

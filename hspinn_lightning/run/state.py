@@ -1,0 +1,165 @@
+"""One run: its solution, its way through the stages, and the checks between steps."""
+
+import math
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from hspinn_lightning.ansatz.evaluator import Network
+from hspinn_lightning.ansatz.networks import MLP, UserNetwork
+from hspinn_lightning.assessment.true_errors import TrueErrors
+from hspinn_lightning.loss.approximation import Approximation
+from hspinn_lightning.loss.formulation import Formulation
+from hspinn_lightning.loss.objective import Batch, Objective
+from hspinn_lightning.optim.team import Team
+from hspinn_lightning.problem.sampling import Sampling, sobol_near_faces
+from hspinn_lightning.run.progress import Plan, Progress
+from hspinn_lightning.run.stage import Stage
+
+HELD_OUT = 4096
+OBSERVATIONS = 1e-2
+"""Readings are noisy and the equations are not, so the equations must win where the two disagree."""
+
+
+@dataclass(eq=False)
+class Run:
+    kinds: Sequence[type[Stage]]
+    formulation: Formulation
+    plan: Plan
+    progress: Progress
+    settings: Mapping[str, Any]  # the arguments of HSPINN, as plain data
+    sampling: Sampling
+    x: Tensor  # the parameter that the optimisers move: the network's weights, then the unknowns
+    team: Team = Team()
+    own: UserNetwork | None = None
+    needs_term_gradients: bool = False  # for the weighting rule
+    clock: float = field(default_factory=time.perf_counter)  # up to here the time is counted
+
+    def __post_init__(self) -> None:
+        self.progress.weights = self.progress.weights.to(self.x.detach())
+        self.progress.done = {kind.name: self.progress.done.get(kind.name, 0) for kind in self.kinds}
+        self.stages = {kind.name: kind(self) for kind in self.kinds}
+
+    def network(self, described: dict[str, Any] | None) -> Network:
+        """The global network of a description in `progress`."""
+        return self.own or MLP(**described or {})
+
+    def solution(self, best: bool) -> Approximation:
+        """The best solution or the present one. Training, testing and `hs.load` all build it here."""
+        kept = self.progress.best if best else None
+        described, x = (kept["network"], kept["x"]) if kept else (self.progress.network, self.x)
+        solution = Approximation(self.formulation, self.network(described), x.detach().to(self.x.detach()))
+        for stage in self.stages.values():
+            solution = stage.extend(solution, best=kept is not None)
+        return solution
+
+    @property
+    def current(self) -> Approximation:
+        return self.solution(best=False)
+
+    @property
+    def best(self) -> Approximation:
+        return self.solution(best=True)
+
+    @property
+    def stage(self) -> Stage:
+        """The one that took the last step."""
+        return self.stages[self.progress.stage]
+
+    def next_stage(self) -> Stage | None:
+        """The one that takes the next step. A run never goes back to an earlier stage."""
+        stages = list(self.stages.values())
+        return next((each for each in stages[stages.index(self.stage) :] if not each.reason_to_end()), None)
+
+    def advance(self) -> Stage:
+        """Move on to the stage of the next step."""
+        if (stage := self.next_stage() or self.stage) is not self.stage:
+            self.stage.optimizer.state.clear()
+            self.progress.stage = stage.name
+        return stage
+
+    def finish_step(self, value: float, with_losses: bool) -> dict[str, Any]:
+        """Count a step that ended at the loss `value`, and check it if that is due. Returns what to log."""
+        stage = self.stage
+        measured: dict[str, Any] = {}
+        if not math.isfinite(value):
+            self.progress.stopped_by = "nan"
+            return measured
+        self.progress.done[stage.name] += 1
+        is_due = stage.is_due()
+        if is_due or with_losses:
+            measured |= {"loss": stage.losses()} | stage.scalars()
+        if is_due or self.next_stage() not in (stage, None):
+            measured |= self.check()
+        if is_due:
+            stage.after_check()
+        self.stop_if_done()
+        return measured
+
+    def stop_if_done(self) -> None:
+        self._tick()
+        following = self.next_stage()
+        reason = None if following else self.stage.reason_to_end()
+        is_accurate = reason != "steps" and (following or self.stage).meets_tolerance()
+        self.progress.stopped_by = "tolerance" if is_accurate else reason
+
+    def _tick(self) -> None:
+        self.clock, before = time.perf_counter(), self.clock
+        self.progress.seconds += self.clock - before
+
+    def priors(self, regulariser: float) -> Tensor:
+        """The fixed factor on each term's weight."""
+        weights = {"observations": OBSERVATIONS, "regulariser": regulariser}
+        return self.x.new_tensor([weights.get(kind, 1.0) for kind in self.formulation.terms.values()])
+
+    @cached_property
+    def errors(self) -> TrueErrors:
+        return TrueErrors(self.formulation, self.x.detach(), self.team)
+
+    @cached_property
+    def _held_out(self) -> Batch:
+        random = np.random.default_rng([self.formulation.settings.seed, 2**40])
+        points = [
+            g.points(
+                HELD_OUT // (1 if g.role in ("interior", "observations") else 8), sobol_near_faces, random
+            )
+            for g in self.formulation.groups
+        ]
+        return Batch(self.formulation, points, self.x.detach(), self.team)
+
+    def held_out_losses(self, solution: Approximation) -> Tensor:
+        return Objective(self._held_out, solution.network, self.priors(0.0)).losses(solution.x)
+
+    def check(self) -> dict[str, Any]:
+        """Measure the present solution, and keep it if the stage accepts it. Returns what to log."""
+        self._tick()
+        progress, now, terms = self.progress, self.current, self.formulation.terms
+        losses = self.stage.measure(now)
+        residual = float((losses @ self.priors(0.0)).sqrt())
+        if self.stage.accept(residual):
+            x = self.x.detach().to("cpu", copy=True)
+            progress.best = {"step": progress.step, "residual": residual, "network": progress.network, "x": x}
+        errors = self.errors.of_fields(now.network, now.x)
+        weights = dict(zip(terms, progress.weights.tolist(), strict=True))
+        entry = {
+            "step": progress.step,
+            "seconds": progress.seconds,
+            "stage": progress.stage,
+            "residual": residual,
+            "errors": {name: error["rel_l2"] for name, error in errors.items()},
+            "weights": weights,
+        }
+        progress.history.append(entry)
+        return {
+            "residual": {"total": residual} | dict(zip(terms, losses.sqrt().tolist(), strict=True)),
+            "error": errors,
+            "condition_error": self.errors.of_conditions(now.network, now.x),
+            "unknown": now.unknowns,
+            "weight": weights,
+            "stage": list(self.stages).index(progress.stage),
+        }

@@ -1,0 +1,72 @@
+"""What the stages that train the global network share: a batch of random points, and the loss on it."""
+
+from functools import cached_property
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from hspinn_lightning.loss.collocation import draw_points, point_counts, resample
+from hspinn_lightning.loss.formulation import Formulation
+from hspinn_lightning.loss.objective import Batch, Objective
+from hspinn_lightning.problem.sampling import Array, Columns, Draw
+from hspinn_lightning.run.stage import Stage
+
+
+class NetworkStage(Stage):
+    points: ClassVar[int]  # in the interior, unless the user says
+    sampler: ClassVar[str] = "sobol"  # likewise
+    resample_every: ClassVar[int] = 1  # steps between two choices of the adaptive points
+
+    objective: Objective | None = None  # of the last step
+
+    @classmethod
+    def usual_points(cls, formulation: Formulation, size: int) -> int:
+        """The interior points for a network of `size` weights."""
+        return cls.points
+
+    @cached_property
+    def _priors(self) -> Tensor:
+        return self.run.priors(self.run.formulation.settings.regulariser)
+
+    def prepare(self, draw: Draw, fresh: bool = True, horizon: float = 1.0) -> Objective:
+        """The loss on new points in the first fraction `horizon` of the time, or on the batch in use."""
+        run, progress, formulation = self.run, self.run.progress, self.run.formulation
+        network, method = run.network(progress.network), run.sampling.method or self.sampler
+        if fresh or self.objective is None:
+            counts = point_counts(formulation, self.usual_points(formulation, network.size), run.sampling)
+            if fresh:
+                progress.drawn_at = draw.step
+                self._resample(draw, counts[0], method == "residual" and horizon == 1)
+            points = draw_points(
+                formulation, draw.at(progress.drawn_at), method, counts, self._adaptive_points(), horizon
+            )
+            batch = Batch(formulation, points, run.x.detach(), run.team)
+        else:
+            batch = self.objective.batch
+        self.objective = Objective(batch, network, self._priors * progress.weights)
+        return self.objective
+
+    def _adaptive_points(self) -> Array | None:
+        points = self.run.progress.adaptive_points
+        return None if points is None else points.cpu().numpy()
+
+    def _resample(self, draw: Draw, count: int, is_wanted: bool) -> None:
+        run, x, last = self.run, self.run.x.detach(), self._adaptive_points()
+
+        def score(pool: Columns) -> Array:
+            batch, network = Batch(run.formulation, [pool], x, run.team), run.network(run.progress.network)
+            return batch.by_group(network, x, 0).norm(dim=1).cpu().double().numpy()
+
+        if not is_wanted:
+            run.progress.adaptive_points = None
+        elif last is None or last.shape[1] != count // 2 or self.done % self.resample_every == 0:
+            run.progress.adaptive_points = torch.from_numpy(
+                resample(run.formulation, draw, count, last, score)
+            )
+
+    def losses(self) -> dict[str, float]:
+        assert self.objective
+        losses = self.objective.losses(self.run.x)
+        by_term = dict(zip(self.run.formulation.terms, losses.tolist(), strict=True))
+        return {"total": float(losses @ self.objective.term_weights)} | by_term

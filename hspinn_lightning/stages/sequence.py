@@ -1,0 +1,59 @@
+"""The list of stages, and the plan: which of them run, and on what network, where the user did not say."""
+
+from dataclasses import asdict, replace
+
+from hspinn_lightning.ansatz.networks import MLP, UserNetwork
+from hspinn_lightning.loss.formulation import Formulation
+from hspinn_lightning.problem.sampling import Sampling
+from hspinn_lightning.run.options import NetworkSettings
+from hspinn_lightning.run.progress import Plan, Steps
+from hspinn_lightning.run.stage import Stage
+from hspinn_lightning.stages.adam_stage import AdamStage
+from hspinn_lightning.stages.gauss_newton_stage import GaussNewtonStage
+from hspinn_lightning.stages.lbfgs_stage import LBFGSStage
+
+STAGES: list[type[Stage]] = [AdamStage, LBFGSStage, GaussNewtonStage]
+"""In their order. Add a new one at the end: Lightning restores the optimisers by position."""
+
+WARM_UP = 200
+FALLBACK: Steps = {"adam": 1000, "lbfgs": 4000, "gauss_newton": 0}
+
+
+def make_plan(
+    formulation: Formulation,
+    network: NetworkSettings | UserNetwork,
+    asked: Steps,
+    sampling: Sampling,
+    adapts: bool,
+) -> tuple[Plan, list[str]]:
+    """The plan, and notices. `adapts` says that the user named a weighting rule that needs Adam."""
+    is_open = all(steps is None for steps in asked.values())
+    steps: Steps = {stage: count or 0 for stage, count in asked.items()}
+    if is_open:
+        steps |= {"adam": WARM_UP * adapts, "gauss_newton": None}
+    first, widths = (network, []) if isinstance(network, UserNetwork) else _mlp(formulation, network, steps)
+    notices = []
+    if is_open and (reason := GaussNewtonStage.unsuited(formulation, first, sampling)):
+        notices.append(f"Training with Adam and L-BFGS, which reach fewer digits than Gauss-Newton. {reason}")
+        steps |= FALLBACK
+    if isinstance(network, UserNetwork) or isinstance(first, UserNetwork):
+        return Plan(steps, None, [], []), notices
+    restarts = GaussNewtonStage.alternatives(first, network) if steps["gauss_newton"] is None else []
+    return Plan(steps, asdict(first), widths, restarts), notices
+
+
+def _mlp(formulation: Formulation, given: NetworkSettings, steps: Steps) -> tuple[MLP, list[int]]:
+    """The first network, and the widths that it may grow to."""
+    is_small = steps["gauss_newton"] != 0
+    mlp = MLP(
+        inputs=len(formulation.ansatz.features),
+        outputs=len(formulation.problem.fields),
+        width=given.width or 64,
+        depth=given.depth or (4 if is_small else 5),
+        activation=given.activation or ("mixed" if is_small else "tanh"),
+        input_scale=given.input_scale or (3.0 if is_small else 1.0),
+    )
+    if given.width or not is_small:
+        return mlp, []
+    first, *later = GaussNewtonStage.widths(mlp)
+    return replace(mlp, width=first), later

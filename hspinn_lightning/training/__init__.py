@@ -1,1 +1,0 @@
-"""From points to residuals, losses and a verdict. Knows no Lightning."""
