@@ -13,6 +13,7 @@ import sympy
 from sympy.functions.elementary.piecewise import ExprCondPair
 from sympy.logic.boolalg import BooleanAtom
 
+from hspinn_lightning.algebra.lookups import Lookup, Tabulated
 from hspinn_lightning.algebra.operations import OPERATIONS
 from hspinn_lightning.algebra.program import Program
 from hspinn_lightning.errors import InputError
@@ -21,7 +22,17 @@ from hspinn_lightning.limits import MAX_DEPTH, MAX_EXPONENT, MAX_SIZE
 _EXACT_BITS = 256  # of a constant's numerator and denominator
 _EXACT_SIZE = 16
 _COEFFICIENT_BITS = 4096
-_SIMPLIFIED = (sympy.Add, sympy.Mul, sympy.Pow, sympy.And, sympy.Or, sympy.Not, sympy.ITE, ExprCondPair)
+_SIMPLIFIED = (
+    sympy.Add,
+    sympy.Mul,
+    sympy.Pow,
+    sympy.And,
+    sympy.Or,
+    sympy.Not,
+    sympy.ITE,
+    ExprCondPair,
+    Lookup,
+)
 _TOO_LARGE = "A number in it is beyond the limit of 1.8e308. Change the units or the power."
 
 
@@ -140,7 +151,7 @@ class Builder:
             elif node.is_Pow:
                 _check_exponent(node.exp)
             elif not isinstance(
-                node, (*OPERATIONS, sympy.Symbol, sympy.Piecewise, ExprCondPair, BooleanAtom)
+                node, (*OPERATIONS, Tabulated, sympy.Symbol, sympy.Piecewise, ExprCondPair, BooleanAtom)
             ):
                 raise InputError(f"It leads to '{node.func}', which cannot be computed. Rewrite it.")
         return self._measures[node]

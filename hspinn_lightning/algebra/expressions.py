@@ -1,21 +1,21 @@
 """The meaning of a parsed expression: SymPy over coordinates, fields and their derivatives."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import Any
 
 import sympy
 
 from hspinn_lightning.algebra.building import Builder, number
 from hspinn_lightning.algebra.effort import bounded_effort
-from hspinn_lightning.algebra.names import NORMAL, Names, spelled
-from hspinn_lightning.algebra.symbols import normal, partials, symbol
+from hspinn_lightning.algebra.lookups import Lookup
+from hspinn_lightning.algebra.names import NORMAL, spelled
+from hspinn_lightning.algebra.scope import Integrand, Planes, Scope, Value, Vector
+from hspinn_lightning.algebra.symbols import integral_names, partials, symbol
 from hspinn_lightning.algebra.syntax import Node
 from hspinn_lightning.errors import InputError, did_you_mean
 from hspinn_lightning.limits import MAX_CASES, MAX_DERIVATIVE_ORDER
 
-Vector = tuple[sympy.Expr, ...]
-Value: TypeAlias = sympy.Basic | Vector
+__all__ = ["Reader", "Scope", "Value", "constant"]
 
 _ELEMENTARY = {
     **{
@@ -41,33 +41,17 @@ _FORMS = {
     "grad": "grad(u)",
     "div": "div(vector)",
     "dot": "dot(vector, vector)",
+    "integral": "integral(f) or integral(f on PLACE)",
+}
+_MISSING = {
+    ("delta", "dirac", "diracdelta"): "No point can see a delta function. Write a narrow peak, "
+    "exp(-((x - a)/w)^2)/(w*sqrt(pi)) with a small w, or take a value at a point: integral(u on x = a).",
+    ("heaviside", "step"): "Write where(x > a, 1, 0).",
+    ("int", "integrate"): "Write integral(f), or integral(f on PLACE).",
 }
 _LOGIC = {"and": sympy.And, "or": sympy.Or, "not": sympy.Not}
 _COMPARISONS = {"<": sympy.Lt, "<=": sympy.Le, ">": sympy.Gt, ">=": sympy.Ge, "==": sympy.Eq, "!=": sympy.Ne}
 _ORDER = f"A derivative in it is beyond the limit of order {MAX_DERIVATIVE_ORDER}."
-
-
-@dataclass(frozen=True)
-class Scope:
-    """The names of a problem, and what each stands for."""
-
-    coordinates: tuple[str, ...]
-    fields: tuple[str, ...]
-    names: Names
-    values: Mapping[str, Value]
-
-    @property
-    def space(self) -> tuple[str, ...]:
-        return tuple(name for name in self.coordinates if name != "t")
-
-    def has_normal(self, expression: sympy.Basic) -> bool:
-        return not expression.free_symbols.isdisjoint(map(normal, self.space))
-
-    def normal_component(self, word: str) -> sympy.Symbol | None:
-        """What a word such as n_x stands for, unless it or n is declared."""
-        if self.names.find(word) or self.names.find(NORMAL):
-            return None
-        return next((normal(c) for c in self.space if spelled(word) == f"{NORMAL}_{spelled(c)}"), None)
 
 
 class Reader:
@@ -92,6 +76,25 @@ class Reader:
         with bounded_effort():
             return self._value(node)
 
+    def places(self, node: Node) -> tuple[tuple[str | Planes, ...], sympy.Basic]:
+        """The places after an `on`, and the predicate that narrows them."""
+        where = self.predicate(node.args[-1].args[0]) if node.args[-1].kind == "where" else sympy.true
+        if not where.free_symbols <= set(map(symbol, self._scope.coordinates)):
+            raise InputError("The part after 'where' may use only coordinates and constants.")
+        return tuple(self._place(each) for each in node.args if each.kind != "where"), where
+
+    def _place(self, node: Node) -> str | Planes:
+        if node.kind == "place":
+            if self._scope.names.find(node.text) in self._scope.coordinates:
+                raise InputError(f"A place is a plane, such as {node.text} = 0. Give the value.")
+            return node.text
+        planes: dict[str, float] = {}
+        for _, (value,), word in node.args:
+            if (coordinate := self._scope.coordinate(word)) in planes:
+                raise InputError(f"The planes in {word} never meet. Join separate places with 'and'.")
+            planes[coordinate] = constant(self.value(value))
+        return tuple(planes.items())
+
     def _value(self, node: Node) -> Value:
         kind, args, text = node
         match kind:
@@ -113,6 +116,8 @@ class Reader:
                 return self._inverse(self.scalar(args[0]))
             case "^":
                 return self._apply(sympy.Pow, *map(self.scalar, args))
+            case "in":
+                return self._scope.volume(text)
             case "and" | "or" | "not":
                 return self._apply(_LOGIC[kind], *map(self.predicate, args))
         return self._apply(_COMPARISONS[kind], *map(self.scalar, args))
@@ -121,7 +126,7 @@ class Reader:
         names = self._scope.names
         if word in _FORMS and not names.find(word):
             raise InputError(f"'{word}' is a function. Write {_FORMS[word]}, and any power after it.")
-        if component := self._scope.normal_component(word):
+        if (component := self._scope.normal_component(word)) is not None:
             return component
         name, by = names.resolve(word)
         value = self._scope.values[name]
@@ -147,12 +152,16 @@ class Reader:
         return self._apply(sympy.Pow, value, sympy.S.NegativeOne)
 
     def _call(self, name: str, args: tuple[Node, ...]) -> Value:
-        if self._scope.names.find(name):
-            raise InputError(
-                f"'{name}' takes no arguments. Write {name} alone, or {name}*(...) for a product."
-            )
+        if declared := self._scope.names.find(name):
+            return self._declared(declared, args)
         if name not in _FORMS:
-            raise InputError(f"Unknown function '{name}'. {did_you_mean(name, _FORMS)}")
+            hints = (hint for words, hint in _MISSING.items() if spelled(name).casefold() in words)
+            hint = next(hints, did_you_mean(name, [*_FORMS, *self._scope.functions]))
+            raise InputError(f"Unknown function '{name}'. {hint}")
+        if name == "integral" and [arg.kind for arg in args[1:]] == ["on"]:
+            places, where = self.places(args[1])
+            integrand = self.scalar(args[0])
+            return sympy.Add(*(self._scope.integral(Integrand(integrand, each, where)) for each in places))
         form = _FORMS[name]
         count = form.count(",") + 1
         if not (count - 1 <= len(args) if "..." in form else count == len(args)):
@@ -161,6 +170,8 @@ class Reader:
             case "where":
                 first = self.scalar(args[1]), self.predicate(args[0])
                 return self._builder.choose(first, (self.scalar(args[2]), sympy.true))
+            case "integral":
+                return self._scope.integral(Integrand(self.scalar(args[0])))
             case "diff":
                 return self._derivative(self.scalar(args[0]), self._directions(args[1:]))
             case "grad":
@@ -172,6 +183,27 @@ class Reader:
             case "dot":
                 return self._dot(*(self._vector(self.value(arg)) for arg in args))
         return self._elementary(name, *map(self.scalar, args))
+
+    def _declared(self, name: str, args: tuple[Node, ...]) -> Value:
+        """A table or an unknown function at other arguments, or a field at its own."""
+        scope = self._scope
+        if function := scope.functions.get(name):
+            if len(args) != len(function.arguments):
+                raise InputError(
+                    f"'{name}' has the wrong number of arguments. "
+                    f"Write {name}({', '.join(function.arguments)}), or {name} alone."
+                )
+            return function.at(*map(self.scalar, args))
+        if name not in scope.arguments:
+            raise InputError(
+                f"'{name}' takes no arguments. Write {name} alone, or {name}*(...) for a product."
+            )
+        if [self.value(arg) for arg in args] != list(map(symbol, scope.arguments[name])):
+            raise InputError(
+                f"'{name}' is taken at its own arguments: write {name} alone. For its value at a point, "
+                f"write integral({name} on PLACE)."
+            )
+        return scope.values[name]
 
     def _elementary(self, name: str, *args: sympy.Expr) -> sympy.Expr:
         if name in _ELEMENTARY:
@@ -211,7 +243,8 @@ class Reader:
             raise InputError("The normal has no derivative in space. Write u_xn or diff(laplace(u), n).")
         for direction in by:
             if direction == NORMAL:
-                normals = tuple(map(normal, self._space()))
+                system = self._scope.system
+                normals = tuple(system.along(system.unit_normal(name), name) for name in self._space())
                 value = self._dot(normals, tuple(self._total(value, name) for name in self._space()))
             else:
                 value = self._total(value, direction)
@@ -219,13 +252,30 @@ class Reader:
 
     def _total(self, value: sympy.Expr, coordinate: str) -> sympy.Expr:
         """The chain rule: D f = ∂f/∂x + Σ ∂f/∂p · p_x, over the fields and their derivatives p."""
+        for lookup in value.atoms(Lookup) if self._scope.functions else ():
+            lookup.require_smooth(
+                1, [symbol(coordinate), *(p.symbol for p in partials(value, self._scope.fields))]
+            )
         terms = [self._builder.diff(value, symbol(coordinate))]
+        for name in integral_names([value]) if coordinate == "t" else ():
+            terms.append(self._apply(sympy.Mul, self._builder.diff(value, symbol(name)), self._rate(name)))
         for partial in partials(value, self._scope.fields):
+            if coordinate not in self._scope.arguments.get(partial.field, [coordinate]):
+                continue
             if len(partial.by) == MAX_DERIVATIVE_ORDER:
                 raise InputError(_ORDER)
             slope = self._builder.diff(value, partial.symbol)
             terms.append(self._apply(sympy.Mul, slope, partial.along(coordinate).symbol))
         return self._apply(sympy.Add, *terms)
+
+    def _rate(self, name: str) -> sympy.Expr:
+        """An integral's derivative in time. Places stand still, so it is the integral of the derivative."""
+        value, place, where = self._scope.integrands[name]
+        if isinstance(place, tuple) and "t" in dict(place):
+            return sympy.S.Zero
+        if any(test.has(symbol("t")) for test in (where, *value.atoms(sympy.core.relational.Relational))):
+            raise InputError("An integral with a `where` that moves cannot be differentiated in time.")
+        return self._scope.integral(Integrand(Reader._total(self, value, "t"), place, where))
 
     def _space(self) -> tuple[str, ...]:
         if not self._scope.space:
@@ -233,11 +283,17 @@ class Reader:
         return self._scope.space
 
     def _gradient(self, value: sympy.Expr) -> Vector:
-        return tuple(self._derivative(value, (name,)) for name in self._space())
+        return tuple(self._slope(value, name) for name in self._space())
+
+    def _slope(self, value: sympy.Expr, coordinate: str) -> sympy.Expr:
+        """The derivative by length along a coordinate."""
+        derivative, factor = self._derivative(value, (coordinate,)), self._scope.system.factor(coordinate)
+        return derivative if factor == 1 else self._apply(sympy.Mul, derivative, 1 / factor)
 
     def _divergence(self, vector: Vector) -> sympy.Expr:
-        pairs = zip(vector, self._space(), strict=True)
-        return self._apply(sympy.Add, *(self._derivative(value, (name,)) for value, name in pairs))
+        pairs = list(zip(vector, self._space(), strict=True))
+        spread = (value * c for value, name in pairs if (c := self._scope.system.spreading(name)) != 0)
+        return self._apply(sympy.Add, *(self._slope(value, name) for value, name in pairs), *spread)
 
     def _dot(self, a: Vector, b: Vector) -> sympy.Expr:
         return self._apply(sympy.Add, *(self._apply(sympy.Mul, *pair) for pair in zip(a, b, strict=True)))
@@ -262,6 +318,6 @@ def _scalar(value: Value) -> sympy.Expr:
 
 
 def constant(value: Value) -> float:
-    if names := sorted(found.name.split("'")[0] for found in _scalar(value).free_symbols):
+    if names := sorted(found.name.split("'")[0].split("[")[0] for found in _scalar(value).free_symbols):
         raise InputError(f"A constant is needed here, but this depends on '{names[0]}'.")
     return float(_scalar(value))

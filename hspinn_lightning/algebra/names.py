@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterable, Sequence
 
-from hspinn_lightning.algebra.tokens import KEYWORDS, NAME
+from hspinn_lightning.algebra.tokens import KEYWORDS, NAME, UNBOUNDED
 from hspinn_lightning.errors import InputError, did_you_mean
 from hspinn_lightning.limits import MAX_NAME_LENGTH
 
@@ -95,6 +95,13 @@ class Names:
             )
         if word == "e":
             return "Write exp(a) for e^a, or declare it under `define`."
+        if word in ("i", "I", "j", "im"):
+            return (
+                "All values are real. Write a complex field as two, its real and imaginary parts: "
+                "i*h_t = f becomes -b_t = Re f and a_t = Im f. A constant is declared under `define`."
+            )
+        if word.casefold() in ("inf", "infinity", "infty", "oo"):
+            return UNBOUNDED
         if word.startswith("Δ") and self.find(word[1:]):
             return f"Did you mean 'laplace({word[1:]})'?"
         for name in self._prefixes:

@@ -9,6 +9,7 @@ import sympy
 import torch
 from torch import Tensor
 
+from hspinn_lightning.algebra.lookups import Lookup
 from hspinn_lightning.algebra.symbols import IfPositive
 
 Operation = Callable[..., Any]
@@ -63,6 +64,7 @@ OPERATIONS: dict[type, Operation] = {
     sympy.Or: _folded(operator.or_),
     sympy.Not: operator.invert,
     IfPositive: lambda test, a, b: torch.where(test > 0, *_tensors(test, a, b)[1:]),
+    Lookup: lambda table, *arguments: table(*_tensors(*arguments)),
     sympy.ITE: lambda condition, a, b: (condition & a) | (~condition & b),
 }
 

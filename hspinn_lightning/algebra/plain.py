@@ -5,8 +5,10 @@ from typing import Any
 
 import sympy
 
+from hspinn_lightning.algebra.lookups import Tabulated
 from hspinn_lightning.algebra.operations import OPERATIONS
 from hspinn_lightning.algebra.program import operands
+from hspinn_lightning.algebra.splines import Spline
 from hspinn_lightning.algebra.symbols import symbol
 
 _KINDS = {kind.__name__: kind for kind in OPERATIONS}
@@ -22,6 +24,8 @@ def to_plain(expressions: Sequence[sympy.Basic]) -> list[list[Any]]:
         if node not in positions:
             if node.is_Symbol:
                 nodes.append(["symbol", node.name])
+            elif isinstance(node, Tabulated):
+                nodes.append(["table", node.spline.plain(), list(node.orders)])
             elif node.is_Rational:
                 nodes.append(["rational", hex(node.p), hex(node.q)])
             elif node.is_Atom and str(node) in _CONSTANTS:
@@ -42,6 +46,8 @@ def from_plain(nodes: Sequence[Sequence[Any]]) -> list[sympy.Basic]:
     for kind, *values in nodes[:-1]:
         if kind == "symbol":
             built.append(symbol(values[0]))
+        elif kind == "table":
+            built.append(Tabulated(Spline(*values[0]), values[1]))
         elif kind == "rational":
             built.append(sympy.Rational(*(int(value, 16) for value in values)))
         elif kind == "constant":

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 from sympy.logic.boolalg import BooleanAtom
 from torch import Tensor
 
+from hspinn_lightning.algebra.lookups import Tabulated
 from hspinn_lightning.algebra.operations import OPERATIONS, Operation, choose
 from hspinn_lightning.algebra.symbols import IfPositive, symbol
 from hspinn_lightning.errors import InputError
@@ -92,7 +93,9 @@ def operands(step: sympy.Basic) -> Sequence[sympy.Basic]:
     return [part for pair in step.args for part in pair] if isinstance(step, sympy.Piecewise) else step.args
 
 
-def _number(constant: sympy.Basic) -> float | bool:
+def _constant(constant: sympy.Basic) -> float | bool | Tabulated:
+    if isinstance(constant, Tabulated):
+        return constant
     if isinstance(constant, BooleanAtom):
         return bool(constant)
     try:
@@ -123,7 +126,7 @@ class Compiled:
         self._outputs = [slots[name] for name in outputs]
         self._start: Registers = [None] * (len(slots) + 1)
         for name in leaves:
-            self._start[slots[name]] = None if name.is_Symbol else _number(name)
+            self._start[slots[name]] = None if name.is_Symbol else _constant(name)
 
         self._fixed: list[tuple[int, Operation, list[int]]] = []
         self._moving: list[tuple[int, Operation, list[int]]] = []

@@ -19,6 +19,17 @@ def normal(coordinate: str) -> sympy.Symbol:
     return symbol(f"n[{coordinate}]")
 
 
+def integral(number: int) -> sympy.Symbol:
+    """The value of an integral over space, which `Scope.integrands` spells out."""
+    return symbol(f"integral[{number}]")
+
+
+def integral_names(expressions: Iterable[sympy.Basic]) -> list[str]:
+    """The integrals that occur in the expressions, in a fixed order."""
+    names = {found.name for expression in expressions for found in expression.free_symbols}
+    return sorted(name for name in names if name.startswith("integral["))
+
+
 class IfPositive(sympy.Function):
     """(test, a, b): a where test > 0, else b. SymPy leaves it alone, and would labour over a Piecewise."""
 

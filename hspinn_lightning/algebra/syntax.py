@@ -15,7 +15,7 @@ COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 class Node(NamedTuple):
     """Sums and products are flat, so that long ones are not deep: a - b is +(a, negative(b))."""
 
-    kind: str  # number, name, call, list, negative, inverse, or a sign or keyword
+    kind: str  # number, name, call, list, negative, inverse, planes, plane, or a sign or keyword
     args: tuple["Node", ...] = ()
     text: str = ""
 
@@ -46,6 +46,8 @@ def _comparison(tokens: Tokens) -> Node:
     if tokens.take("not"):
         with tokens.nested():
             return Node("not", (_comparison(tokens),))
+    if tokens.take("in"):
+        return Node("in", text=tokens.expect("name", "the name of a volume").text)
     left, links = arithmetic(tokens), []
     while sign := tokens.take(*COMPARISONS):  # a < b < c is a < b and b < c
         right = arithmetic(tokens)
@@ -86,7 +88,7 @@ def _operand(tokens: Tokens) -> Node:
         return Node("number", text=number.text)
     if name := tokens.take("name", "where"):
         if tokens.take("("):
-            return Node("call", _items(tokens, ")"), name.text)
+            return Node("call", _items(tokens, ")", may_be_placed=name.text == "integral"), name.text)
         if name.kind == "where":
             raise InputError("An expression is missing before 'where', or write where(condition, a, b).")
         return Node("name", text=name.text)
@@ -98,8 +100,34 @@ def _operand(tokens: Tokens) -> Node:
     return inner
 
 
-def _items(tokens: Tokens, closing: str) -> tuple[Node, ...]:
+def places(tokens: Tokens) -> Node:
+    """What follows `on`: names and planes, joined by `and`, and lastly any `where`."""
+    found = [_place(tokens)]
+    while tokens.take("and"):
+        found.append(_place(tokens))
+    if tokens.take("where"):
+        found.append(Node("where", (expression(tokens),)))
+    return Node("on", tuple(found))
+
+
+def _place(tokens: Tokens) -> Node:
+    word = tokens.expect("name", "a place, such as x = 0 or boundary,").text
+    if tokens.next.kind not in ("=", *COMPARISONS):
+        return Node("place", text=word)
+    planes = []
+    while True:
+        if not tokens.take("=", "=="):
+            raise InputError(f"A place is a plane, such as {word} = 0. Put any comparison after 'where'.")
+        planes.append(Node("plane", (arithmetic(tokens),), word))
+        if not tokens.take(","):
+            return Node("planes", tuple(planes))
+        word = tokens.expect("name", "another plane (join separate places with 'and')").text
+
+
+def _items(tokens: Tokens, closing: str, may_be_placed: bool = False) -> tuple[Node, ...]:
     items = [expression(tokens)]
+    if may_be_placed and tokens.take("on"):
+        items.append(places(tokens))
     while tokens.take(","):
         items.append(expression(tokens))
     tokens.expect(closing)

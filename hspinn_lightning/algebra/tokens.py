@@ -20,12 +20,19 @@ _TOKEN = re.compile(
     rf"|(?P<name>{NAME.pattern}|√)"
     r"|(?P<sign>\*\*|[<>=!]=|[-+*/^()\[\],=<>|&≤≥≠])"
 )
+_FILE = re.compile(r"\w\.(csv|tsv|txt|dat|xlsx?|np[yz])\b", re.IGNORECASE)
 _PASTED = str.maketrans("−–—‐‑·⋅∙•×∗÷⁄∕ˆ⩽⩾", "-----******///^≤≥")
 _SPELLINGS = {"**": "^", "≤": "<=", "≥": ">=", "≠": "!=", "√": "sqrt"}
+UNBOUNDED = (
+    "Infinity cannot be used. Cut an unbounded domain off where the solution has settled, "
+    "or map it to a finite one, as with x = s/(1 - s). Leave out a bound that an unknown does not have."
+)
 _HINTS = {
     "'’′″∂": "Write derivatives as u_x, u_xx or diff(u, x).",
     "∇∆": "Write laplace(u), grad(u) or div(...).",
     "{}\\$": "LaTeX is not read: write a/b and x^(n + 1).",
+    "∫": "Write integral(f), or integral(f on PLACE).",
+    "∞": UNBOUNDED,
     "½¼¾": "Write a fraction as 1/2.",
     '.":;@#`': "Write a formula such as sin(pi*x); Python code is not run.",
 }
@@ -45,6 +52,8 @@ def _scan(text: str) -> Iterator[Token]:
             # After a bracket, ' opens a string and is no prime.
             sign = '"' if found == "'" and text[:position].rstrip().endswith("(") else found
             hint = next((hint for signs, hint in _HINTS.items() if sign in signs), "Remove it.")
+            if found == "." and _FILE.search(text):
+                hint = "A file is no formula. Name it under `tables`, with its arguments: D(x): data.csv."
             raise InputError(f"The character {found!r} has no meaning here. {hint}")
         kind, word, position = str(match.lastgroup), _SPELLINGS.get(match[0], match[0]), match.end()
         if kind == "raised":

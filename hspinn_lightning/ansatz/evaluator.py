@@ -1,5 +1,7 @@
 """The lifted output u = h + m·v, and expressions of it as functions of points and weights."""
 
+import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +12,7 @@ import torch
 from torch import Tensor
 
 from hspinn_lightning.algebra.program import Compiled, Program
-from hspinn_lightning.algebra.symbols import Partial, symbol
+from hspinn_lightning.algebra.symbols import Partial, integral_names, symbol
 from hspinn_lightning.ansatz.jets import Basis, Channel
 from hspinn_lightning.ansatz.networks import MLP, Tape, UserNetwork, nested_jet, unpack
 from hspinn_lightning.ansatz.patchwork import Patched
@@ -27,11 +29,12 @@ class Ansatz:
     lifting: Mapping[str, sympy.Expr]
     mask: Mapping[str, sympy.Expr]
     guesses: Mapping[str, float]
+    bounds: Mapping[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
 
     def unknowns(self, offsets: Tensor) -> dict[str, Tensor]:
-        """The fitted constants. The last axis of `offsets` counts in units of each first guess."""
+        """The fitted constants. The last axis of `offsets` has an entry for each, which is 0 at its guess."""
         pairs = zip(self.guesses.items(), offsets.unbind(-1), strict=True)
-        return {name: guess + (abs(guess) or 1.0) * offset for (name, guess), offset in pairs}
+        return {name: _bounded(guess, offset, *self.bounds.get(name, ())) for (name, guess), offset in pairs}
 
     def split(self, network: Network, vector: Tensor) -> list[Tensor]:
         """The optimisers' vector as the network's tensors, followed by the unknowns' offsets."""
@@ -75,7 +78,7 @@ class Evaluator:
                 # A shared channel enters through its first derivative alone.
                 lifted[Partial(field, leader).symbol] = program.let(u)
                 lifted |= {Partial(field, index).symbol: sympy.S.Zero for index in others}
-        groups = *self._names, self._switches, self._unmasked, ansatz.guesses
+        groups = *self._names, self._switches, self._unmasked, ansatz.guesses, integral_names(expressions)
         varying = [symbol(name) for names in groups for name in names]
         self.compiled = program.compile([e.xreplace(lifted) for e in expressions], varying)
 
@@ -95,10 +98,16 @@ class Evaluator:
         return Prepared(self, columns)
 
     def __call__(
-        self, network: Network, weights: Sequence[Tensor], points: Prepared, tape: Tape | None = None
+        self,
+        network: Network,
+        weights: Sequence[Tensor],
+        points: Prepared,
+        tape: Tape | None = None,
+        integrals: Mapping[str, Tensor] | None = None,
     ) -> list[Tensor]:
         """One value for each expression and point. `weights` is what `Ansatz.split` returns."""
         values: dict[str, Any] = dict.fromkeys(self._switches, 1) | dict.fromkeys(self._unmasked, 0)
+        values |= integrals or {}
         if isinstance(network, Patched):
             p, masked = network.patchwork.jet(points.columns, self.basis)
             values |= zip(self._unmasked, (p * ~masked).mT.flatten(0, 1).unbind(), strict=True)
@@ -129,6 +138,16 @@ class Evaluator:
             coordinates = {name: points.columns[name].clone().requires_grad_() for name in self.ansatz.inputs}
             features = torch.stack(self._plain_features(coordinates), dim=1)
             return nested_jet(network(weights, features), coordinates, self.basis)
+
+
+def _bounded(guess: float, offset: Tensor, low: float = -math.inf, high: float = math.inf) -> Tensor:
+    """A smooth map of all offsets onto the open interval. Without bounds, they count in first guesses."""
+    if math.isfinite(low) and math.isfinite(high):
+        return low + (high - low) * torch.sigmoid(offset + math.log((guess - low) / (high - guess)))
+    if math.isfinite(low) or math.isfinite(high):
+        end, sign = (low, 1) if math.isfinite(low) else (high, -1)
+        return end + (guess - end) * torch.exp(sign * offset)
+    return guess + (abs(guess) or 1.0) * offset
 
 
 def _apply(channel: Channel, expression: sympy.Expr, program: Program) -> sympy.Basic:

@@ -8,6 +8,7 @@ import yaml
 
 from hspinn_lightning.errors import InputError
 from hspinn_lightning.files.text import StrPath, read_text
+from hspinn_lightning.limits import MAX_LENGTH
 
 MAX_CONFIG_BYTES = 1_000_000
 MAX_CONFIG_DEPTH = 30
@@ -37,6 +38,8 @@ class _Loader(yaml.SafeLoader):
     }
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        if node.flow_style:
+            node.value = _rejoined(node.value)
         seen = set()
         for key, _ in node.value:
             if not isinstance(key, yaml.ScalarNode):
@@ -49,6 +52,38 @@ class _Loader(yaml.SafeLoader):
             if key.value != "<<":
                 key.tag = "tag:yaml.org,2002:str"
         return super().construct_mapping(node, deep)
+
+    def construct_sequence(self, node: yaml.SequenceNode, deep: bool = False) -> list[Any]:
+        if node.flow_style:
+            node.value = [item for item, _ in _rejoined([(item, None) for item in node.value])]
+        return super().construct_sequence(node, deep)
+
+
+def _rejoined(pairs: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
+    """The entries of {...} or [...], with `a(x` and `y)` as one again. Those of a list have no value."""
+
+    def depth(node: Any) -> int:
+        return node.value.count("(") - node.value.count(")") if is_bare(node) else 0
+
+    def is_bare(node: Any) -> bool:
+        return isinstance(node, yaml.ScalarNode) and not node.style
+
+    def is_empty(node: Any) -> bool:
+        return node is None or is_bare(node) and not node.value
+
+    def joined(first: Any, second: Any) -> yaml.ScalarNode:
+        return yaml.ScalarNode("tag:yaml.org,2002:str", f"{first.value}, {second.value}", first.start_mark)
+
+    result: list[tuple[Any, Any]] = []
+    for key, value in pairs:
+        last_key, last_value = result[-1] if result and is_bare(key) else (None, None)
+        if depth(last_key) > 0 and is_empty(last_value) and len(last_key.value) < MAX_LENGTH:
+            result[-1] = joined(last_key, key), value
+        elif depth(last_value) > 0 and is_empty(value) and len(last_value.value) < MAX_LENGTH:
+            result[-1] = last_key, joined(last_value, key)
+        else:
+            result.append((key, value))
+    return result
 
 
 def _whole_number(loader: _Loader, node: yaml.ScalarNode) -> int:

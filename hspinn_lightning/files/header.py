@@ -9,17 +9,26 @@ from dataclasses import dataclass
 SEPARATORS = (";", "\t", ",", "|", " ")
 
 _WORD = re.compile(r'"[^"]*"|\S+')
+_LABEL = re.compile(r"([^\W\d]\w*)\s*=\s*([-+]?(?:\d+[.,]?\d*|\.\d+)(?:[eE][-+]?\d+)?)")
 _UNIT = re.compile(r"\s*(?:[(\[{@/]|\sin\s).*")
 
 
 @dataclass(frozen=True)
 class Header:
-    """One reading of a line as column names. `columns` maps each wanted name to the cells that bear it."""
+    """One reading of a line as column names. `columns` maps each wanted name to the cells that bear it.
+
+    A wanted name may stand in the cells' labels instead, as t does in COMSOL's `u (K) @ t=0.2`.
+    """
 
     line: int
     separator: str
     cells: list[str]
     columns: dict[str, list[int]]
+    labels: dict[str, dict[int, float]]  # name → cell → value
+
+    @property
+    def names(self) -> set[str]:
+        return {*self.columns, *self.labels}
 
 
 def split(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
@@ -36,8 +45,20 @@ def read_header(text: str, line: int, names: Sequence[str]) -> Header:
     if "  " in text:
         readings.append((" ", re.split(r"\s{2,}", text.strip())))
     joined = [(separator, _join(cells, separator)) for separator, cells in readings]
-    headers = [Header(line, separator, cells, _match(cells, names)) for separator, cells in joined]
-    return max(headers, key=lambda header: len(header.columns))
+    headers = [Header(line, separator, cells, *_labelled(cells, names)) for separator, cells in joined]
+    return max(headers, key=lambda header: len(header.names))
+
+
+def _labelled(
+    cells: list[str], names: Sequence[str]
+) -> tuple[dict[str, list[int]], dict[str, dict[int, float]]]:
+    labels: dict[str, dict[int, float]] = {}
+    for index, cell in enumerate(cells):
+        for name, value in _LABEL.findall(cell.partition("@")[2][:1000]):
+            labels.setdefault(name, {})[index] = float(value.replace(",", "."))
+    plain = match([cell for cell in cells if "@" not in cell], names) if labels else {}
+    labels = {name: labels[name] for name in names if name in labels and name not in plain}
+    return match(cells, [name for name in names if name not in labels]), labels
 
 
 def _join(parts: list[str], separator: str) -> list[str]:
@@ -54,7 +75,7 @@ def _join(parts: list[str], separator: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def _match(cells: list[str], names: Sequence[str]) -> dict[str, list[int]]:
+def match(cells: list[str], names: Sequence[str]) -> dict[str, list[int]]:
     """The closest spelling wins, so that `t (s)` and `T (K)` stay apart."""
     spellings: list[Callable[[str], str]] = [
         lambda text: text,

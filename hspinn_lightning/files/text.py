@@ -20,8 +20,7 @@ _MARKS = {
 }
 
 
-def read_text(path: StrPath, limit: int = MAX_TABLE_BYTES) -> str:
-    """The text of a file of at most `limit` bytes, with plain line ends and plain spaces."""
+def read_bytes(path: StrPath, limit: int = MAX_TABLE_BYTES) -> bytes:
     try:
         with Path(path).open("rb") as file:
             content = file.read(limit + 1)
@@ -31,6 +30,16 @@ def read_text(path: StrPath, limit: int = MAX_TABLE_BYTES) -> str:
         raise InputError(f"{path}: cannot be read ({error.strerror}).") from None
     if len(content) > limit:
         raise InputError(f"{path}: is larger than the limit of {limit / 1e6:.3g} MB for such a file.")
+    return content
+
+
+def read_text(path: StrPath, limit: int = MAX_TABLE_BYTES) -> str:
+    """The text of a file of at most `limit` bytes."""
+    return decoded(read_bytes(path, limit), path)
+
+
+def decoded(content: bytes, path: StrPath) -> str:
+    """With plain line ends and plain spaces."""
     text = _decode(content)
     if "\0" in text:
         raise InputError(f"{path}: is not a text file. From a spreadsheet, save the sheet as CSV.")

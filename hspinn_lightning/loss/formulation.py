@@ -5,14 +5,16 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
 
+import numpy as np
 import sympy
 from torch import Tensor, nn
 
-from hspinn_lightning.algebra.symbols import symbol
+from hspinn_lightning.algebra.symbols import partials, symbol
 from hspinn_lightning.ansatz.evaluator import Ansatz, Evaluator, Network
 from hspinn_lightning.ansatz.features import features, fourier_features
 from hspinn_lightning.errors import InputError, did_you_mean
 from hspinn_lightning.lifting.derive import Lifted, lift
+from hspinn_lightning.loss.integration import make_evaluator
 from hspinn_lightning.loss.scales import FieldScale, Gauge, field_scales, gauges
 from hspinn_lightning.loss.terms import Group, Row, groups, interface_groups
 from hspinn_lightning.problem.problem import Problem
@@ -55,12 +57,17 @@ class Formulation:
         frame = {x: self._speed(x, speed) for x, speed in settings.frame.items()} if hard else {}
         plain = features(problem, periodic=hard, frame=frame)
         waves = fourier_features(plain, settings.fourier_features, settings.fourier_scale, settings.seed)
+        lifting = {f: self.lifted.lifting.get(f, sympy.Float(s.offset)) for f, s in self.scales.items()}
+        mask = {f: sympy.Float(s.amplitude) * self.lifted.mask.get(f, 1) for f, s in self.scales.items()}
+        for f, start in _starts(problem, plain).items():
+            lifting[f] += mask[f] * start
         self.ansatz = Ansatz(
             inputs=tuple(problem.inputs),
             features=[*plain, *waves, *(self.lifted.features if settings.singular_features else ())],
-            lifting={f: self.lifted.lifting.get(f, sympy.Float(s.offset)) for f, s in self.scales.items()},
-            mask={f: sympy.Float(s.amplitude) * self.lifted.mask.get(f, 1) for f, s in self.scales.items()},
+            lifting=lifting,
+            mask=mask,
             guesses=problem.unknowns,
+            bounds=problem.bounds,
         )
 
     def initial(self, network: Network) -> Tensor:
@@ -70,12 +77,14 @@ class Formulation:
     def evaluator(self, expressions: Sequence[sympy.Expr]) -> Evaluator:
         key = tuple(expressions)
         if key not in self._evaluators:
-            self._evaluators[key] = Evaluator(self.ansatz, key)
+            self._evaluators[key] = make_evaluator(self.problem, self.ansatz, key)
         return self._evaluators[key]
 
     def _estimated_scales(self) -> dict[str, FieldScale]:
         stated = [group for group in groups(self.problem) if not group.wraps]
-        return field_scales(self.problem.fields, [g for each in gauges(self.problem, stated) for g in each])
+        every = [gauge for each in gauges(self.problem, stated) for gauge in each]
+        guesses = {name: function.guess for name, function in self.problem.unknown_functions.items()}
+        return field_scales(self.problem.fields, every, guesses)
 
     def _speed(self, coordinate: str, text: float | str) -> float:
         speed = self.problem.expression(text, f"model.frame.{coordinate}")
@@ -95,7 +104,7 @@ class Formulation:
 
         mask = self.settings.mask
         return lift(
-            self.problem,
+            self.problem.local,
             initial=self.settings.initial == "hard",
             profile=mask if isinstance(mask, str) else "polynomial",
             liftings=parsed("lifting", self.settings.lifting),
@@ -139,5 +148,23 @@ class Formulation:
             scaled = [
                 sympy.Mul(weight / sympy.Float(size), row.residual, evaluate=False) for row, size in rows
             ]
-            result.append(Evaluator(self.ansatz, scaled))
+            result.append(make_evaluator(self.problem, self.ansatz, scaled))
         return result
+
+
+def _starts(problem: Problem, plain: Sequence[sympy.Expr]) -> dict[str, sympy.Expr]:
+    """What v starts as for the fields of a norm such as integral(psi^2) = 1, which has no slope at zero.
+
+    The first has one sign, like a ground state. Each further one gets one more line of nodes.
+    """
+    normed: list[str] = []
+    for integral in problem.integrals_in(each.residual for each in problem.conditions).values():
+        used = partials(integral.integrand, problem.fields)
+        zero = {partial.symbol: sympy.S.Zero for partial in used}
+        if all(integral.integrand.diff(partial.symbol).xreplace(zero) == 0 for partial in used):
+            normed += [partial.field for partial in used]
+    fields = [field for field in problem.fields if field in normed]
+    slant = sympy.Add(
+        *(float(k) * x for k, x in zip(0.4 ** np.arange(len(plain)), plain, strict=True)) if fields else ()
+    )
+    return {field: 2 * slant**rank + slant ** (rank + 1) / 4 for rank, field in enumerate(fields)}

@@ -1,6 +1,6 @@
 """The loss on one batch, as each optimiser wants it: its value, gradient, residuals and Jacobian."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +11,7 @@ from torch import Tensor
 from hspinn_lightning.ansatz.evaluator import Evaluator, Network, Prepared
 from hspinn_lightning.ansatz.networks import MLP, Tape
 from hspinn_lightning.loss.formulation import Formulation
+from hspinn_lightning.loss.integration import Integrator, PreparedIntegrals
 from hspinn_lightning.optim.team import Team
 from hspinn_lightning.problem.sampling import Columns
 
@@ -44,6 +45,8 @@ class Batch:
         names, most = list(formulation.terms), CHUNK * (1 if like.is_cpu else 8)
         for index, columns in enumerate(points):
             group, evaluator = formulation.groups[index], formulation.evaluators[index]
+            if isinstance(evaluator, Integrator):
+                columns = evaluator.sharing_moments(columns)
             table = np.stack(list(columns.values()))
             count, terms = table.shape[1], [names.index(row.term) for row in group.rows]
             self.rows += count * len(terms)
@@ -158,27 +161,57 @@ class Objective:
         return total
 
     def linearise(self, x: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """`residuals` and their Jacobian, block by block.
+        """`residuals` and their Jacobian, block by block."""
+        for chunk in self.batch.chunks:
+            factors = [self._factor(chunk, term) for term in chunk.terms]
+            rows = self._linearised(x, chunk.evaluator, chunk.points, factors)
+            for factor, (row, jacobian) in zip(factors, rows, strict=True):
+                yield chunk.fold(row) * factor, chunk.fold(jacobian)
 
-        A residual depends on one point alone, so one backward pass yields every point's cotangents.
+    def _linearised(
+        self, x: Tensor, evaluator: Evaluator, points: Prepared, factors: Sequence[Tensor]
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """Each expression's values, and its Jacobian times its factor.
+
+        Apart from its integrals a value depends on one point alone, so one backward pass yields every
+        point's cotangents. An integral I adds ∂r/∂I times its own Jacobian at the point's moment.
         """
         assert isinstance(self.network, MLP)
         *layers, offsets = self._split(x)
-        for chunk in self.batch.chunks:
-            tape: Tape = []
-            size = chunk.points.features.shape[1]
-            per_point = offsets.expand(size, -1).clone().requires_grad_()
-            with torch.enable_grad():
-                rows = chunk.evaluator(self.network, [*layers, per_point], chunk.points, tape)
-            for term, row in zip(chunk.terms, rows, strict=True):
-                factor = self._factor(chunk, term)
-                *cotangents, by_unknowns = torch.autograd.grad(
-                    row, [*(z for _, z in tape), per_point], factor.expand(size), True, materialize_grads=True
-                )
-                jacobian = x.new_empty(size, len(x))
-                self.network.jacobian(tape, cotangents, jacobian[:, : self.network.size])
-                jacobian[:, self.network.size :] = by_unknowns
-                yield chunk.fold(row.detach()) * factor, chunk.fold(jacobian)
+        tape: Tape = []
+        size = points.features.shape[1]
+        per_point = offsets.expand(size, -1).clone().requires_grad_()
+        integrals, slopes = self._integrals(x, evaluator, points)
+        with torch.enable_grad():
+            rows = evaluator(self.network, [*layers, per_point], points, tape, integrals)
+        for row, factor in zip(rows, factors, strict=True):
+            if not row.requires_grad:  # such as the 1 of integral(1)
+                yield row, x.new_zeros(size, len(x))
+                continue
+            leaves = [*(z for _, z in tape), per_point, *integrals.values()]
+            cotangents = torch.autograd.grad(row, leaves, factor.expand(size), True, materialize_grads=True)
+            jacobian = x.new_empty(size, len(x))
+            self.network.jacobian(tape, cotangents[: len(tape)], jacobian[:, : self.network.size])
+            jacobian[:, self.network.size :] = cotangents[len(tape)]
+            for by_integral, slope in zip(cotangents[len(tape) + 1 :], slopes.values(), strict=True):
+                assert isinstance(points, PreparedIntegrals)
+                jacobian.addcmul_(by_integral[:, None], slope[points.moments])
+            yield row.detach(), jacobian
+
+    def _integrals(
+        self, x: Tensor, evaluator: Evaluator, points: Prepared
+    ) -> tuple[Mapping[str, Tensor], Mapping[str, Tensor]]:
+        """Their values at each point, and their Jacobians at each moment, (moments, weights)."""
+        if not (isinstance(evaluator, Integrator) and isinstance(points, PreparedIntegrals)):
+            return {}, {}
+        with torch.no_grad():
+            values = evaluator.integrals(self.network, self._split(x), points)
+        slopes = {name: x.new_zeros(points.count, len(x)) for name in values}
+        for part in points.parts:
+            rows = self._linearised(x, part.evaluator, part.points, [part.weights] * len(part.names))
+            for name, (_, jacobian) in zip(part.names, rows, strict=True):
+                slopes[name].index_add_(0, part.moments, jacobian)
+        return {name: value.requires_grad_() for name, value in values.items()}, slopes
 
 
 def _gradient(loss: Tensor, weights: Sequence[Tensor], retain: bool = False) -> Tensor:

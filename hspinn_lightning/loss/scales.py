@@ -13,6 +13,7 @@ import sympy
 
 from hspinn_lightning.algebra.program import Function
 from hspinn_lightning.algebra.symbols import Partial, partials
+from hspinn_lightning.loss.nodes import local_form
 from hspinn_lightning.loss.terms import Group
 from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.problem.sampling import Array, Columns
@@ -41,6 +42,7 @@ class Gauge:
     """One residual, measured at probe points for made-up fields of a given size."""
 
     def __init__(self, problem: Problem, residual: sympy.Expr, probes: Columns, is_equation: bool) -> None:
+        residual = local_form(problem, residual)
         self.partials = partials(residual, problem.fields)
         self.fields = [field for field in problem.fields if any(p.field == field for p in self.partials)]
         self.is_equation = is_equation
@@ -112,14 +114,21 @@ def gauges(problem: Problem, groups: Iterable[Group]) -> list[list[Gauge]]:
 
 
 @np.errstate(all="ignore")
-def field_scales(fields: Sequence[str], every: Sequence[Gauge]) -> dict[str, FieldScale]:
-    """Estimate the fields from the data that they are given, and from the sources that drive them."""
+def field_scales(
+    fields: Sequence[str], every: Sequence[Gauge], guesses: Mapping[str, float]
+) -> dict[str, FieldScale]:
+    """Estimate the fields from the data that they are given, and from the sources that drive them.
+
+    An unknown function starts at its first guess, and is taken to be of that size unless that is zero.
+    """
     offsets, amplitudes = {}, {}
     for field in fields:
         data = np.concatenate([np.zeros(0), *(gauge.prescribed(field) for gauge in every)])
         low, high = (float(data.min()), float(data.max())) if len(data) else (0.0, 0.0)
         offsets[field] = (low + high) / 2
         amplitudes[field] = (high - low) / 2 if high - low > 1e-12 * abs(offsets[field]) else 0.0
+    for field in guesses.keys() & set(fields):
+        offsets[field], amplitudes[field] = guesses[field], max(amplitudes[field], abs(guesses[field]) / 2)
     forces = [_rms(gauge.at_rest(offsets)) for gauge in every]
 
     def balance(field: str, gauge: Gauge, force: float) -> float:
@@ -152,6 +161,7 @@ def field_scales(fields: Sequence[str], every: Sequence[Gauge]) -> dict[str, Fie
         p.field for g, force in zip(every, forces, strict=True) if force for p in g.partials if not p.by
     }
     waiting = sorted(fields, key=lambda field: (not amplitudes[field], field not in direct))
+    waiting = [field for field in waiting if not guesses.get(field)]
     for _ in fields:
         for field in list(waiting):
             if (found := estimates(field)) or amplitudes[field]:

@@ -87,6 +87,7 @@ class Group:
 def groups(problem: Problem, *, leave_out: Collection[str] = ()) -> list[Group]:
     """The equations, the conditions that are not left out, and the observations."""
     equations = [Row(equation.name, "equation", equation.residual) for equation in problem.equations]
+    equations += [Row(name, "equation", residual) for name, residual in problem.hidden_equations.items()]
     by_place: dict[Section | Boundary, Group] = {}
     periodic = []
     for condition in problem.conditions:
@@ -105,7 +106,7 @@ def groups(problem: Problem, *, leave_out: Collection[str] = ()) -> list[Group]:
 
 def interface_groups(problem: Problem) -> Iterator[Group]:
     """The fluxes that must be continuous where a coefficient jumps."""
-    for interface in interfaces(problem):
+    for interface in interfaces(problem.local):
         if rows := [Row(f"{name}_interface", "interface", flux) for name, flux in interface.continuous]:
             yield Group(problem, "boundary", Section(problem.region), rows, interface=interface)
 
@@ -122,8 +123,8 @@ def _periodic(problem: Problem, name: str, x: str) -> Group:
 
 def _observations(problem: Problem) -> Iterator[Group]:
     table = problem.observations or {}
-    for name in problem.fields:
+    for name in dict.fromkeys([*problem.fields, *problem.unknown_functions]):
         if name in table and (read := np.isfinite(table[name])).any():
             columns = {x: table[x][read] for x in problem.inputs} | {OBSERVED: table[name][read]}
-            row = Row(f"observations_{name}", "observations", symbol(name) - symbol(OBSERVED))
+            row = Row(f"observations_{name}", "observations", -symbol(OBSERVED) + problem.scope.values[name])
             yield Group(problem, "observations", columns, [row])

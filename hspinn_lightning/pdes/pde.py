@@ -11,9 +11,7 @@ import torch
 from lightning.pytorch import LightningDataModule
 
 from hspinn_lightning.errors import InputError, did_you_mean
-from hspinn_lightning.files.checkpoint import read_checkpoint
-from hspinn_lightning.files.tables import read_table
-from hspinn_lightning.problem.declarations import declare
+from hspinn_lightning.pdes.sources import TABLES, read_files
 from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.problem.sampling import Draw, Sampler, Sampling
 
@@ -22,8 +20,9 @@ from hspinn_lightning.problem.sampling import Draw, Sampler, Sampling
 Expression = int | float | str | None
 Lines = Sequence[Expression | Mapping[str, Expression]] | Mapping[str, Expression] | str
 Table = str | Path | Mapping[str, Sequence[float]]
+Unknown = Expression | Mapping[str, Expression] | Sequence[Expression]
 
-TABLES = ("observations", "reference")
+__all__ = ["PDE", "TABLES"]
 
 
 class PDE(LightningDataModule):
@@ -35,17 +34,24 @@ class PDE(LightningDataModule):
         equations: A list of `left = right`, such as `u_t + u*u_x = nu*u_xx`. Required.
         conditions: A list of `EQUATION on PLACE`, such as `u = 0 on boundary`, `u_n = 1 on x = 0` or
             `u = sin(x) on t = 0`, and of `periodic in x`.
-        fields: The names of the unknown functions. If left out, [u].
+        fields: The names of the unknown functions. If left out, [u]. One of fewer coordinates is
+            written with them, as in [T, s(t)].
         define: Names for numbers and expressions, as in {nu: 0.01/pi}.
         shapes: Names for a disk([cx, cy], r), rectangle([x0, y0], [x1, y1]), polygon([x, y], ...),
             ellipse([cx, cy], [a, b]) or ball([cx, cy, cz], r).
         region: Shapes joined with -, | and &, such as `box - hole`. If left out, the domain's box.
-        unknowns: Constants to be fitted, each with a first guess, as in {alpha: 1}.
+        unknowns: Constants to be fitted, each with a first guess, as in {alpha: 1}, or with bounds, as in
+            {c: {guess: 1, min: 0}}. Functions too, as in {a(x, y): 1} or {k(T): 40}.
         observations: A table file of measurements to be fitted: the coordinates, and any of the fields.
         parameters: Intervals of constants, as in {nu: [0.01, 0.1]}. One network solves the whole family.
         exact: The solution, as in {u: sin(pi*x)}. It serves to report errors, never to train.
         reference: A table file of the solution, used like `exact`.
         sampling: Where the residuals are evaluated. The solver chooses what is left out.
+        tables: Functions that are read from table files, as in {k(T): steel.csv} or
+            {k(T): {file: steel.csv, interpolation: linear}}.
+        coordinates: cartesian, cylindrical (any of r, theta, z) or spherical (any of r, theta, phi).
+            If left out, cartesian.
+        quantities: Names for numbers to be reported, as in {mean: integral(u)/integral(1)}.
 
     Attributes:
         spec: The arguments but `sampling` as plain data, with the tables read in.
@@ -59,14 +65,17 @@ class PDE(LightningDataModule):
         conditions: Lines | None = None,
         fields: Sequence[str] | str | None = None,
         define: Mapping[str, Expression] | None = None,
-        shapes: Mapping[str, Expression] | None = None,
+        shapes: Mapping[str, Expression | Mapping[str, Expression | Path]] | None = None,
         region: str | None = None,
-        unknowns: Mapping[str, Expression] | None = None,
+        unknowns: Mapping[str, Unknown] | None = None,
         observations: Table | None = None,
         parameters: Mapping[str, Sequence[Expression]] | None = None,
         exact: Mapping[str, Expression] | None = None,
         reference: Table | None = None,
         sampling: Sampling = Sampling(),  # noqa: B008  (never changed; the command line lists its fields)
+        tables: Mapping[str, Table | Mapping[str, Table] | None] | None = None,
+        coordinates: str | None = None,
+        quantities: Mapping[str, Expression] | None = None,
     ) -> None:
         super().__init__()
         self.spec: dict[str, Any] = _plain(
@@ -83,11 +92,13 @@ class PDE(LightningDataModule):
                 "parameters": parameters,
                 "exact": exact,
                 "reference": reference,
+                "tables": tables,
+                "coordinates": coordinates,
+                "quantities": quantities,
             }
         )
-        for key in TABLES:
-            if isinstance(self.spec[key], str):
-                self.spec[key] = _plain(_read(self.spec, key))
+        read_files(self.spec)
+        self.spec = _plain(self.spec)
         self._adopt(Problem.from_spec(self.spec), sampling)
 
     @staticmethod
@@ -121,20 +132,6 @@ def _sampling(settings: Mapping[str, Any]) -> Sampling:
         if key not in known:
             raise InputError(f"sampling: '{key}' is no setting. {did_you_mean(str(key), known)}")
     return Sampling(**settings)
-
-
-def _read(spec: Mapping[str, Any], key: str) -> Mapping[str, Any]:
-    """The table that `spec[key]` names: a table file, or a checkpoint that holds one under this key."""
-    path = spec[key]
-    scope, domain, parameters, _ = declare(spec)
-    try:
-        if not path.endswith(".ckpt"):
-            return read_table(path, [*domain, *parameters], scope.fields, missing=key == "observations")
-        if table := read_checkpoint(path)["hspinn"]["problem"].get(key):
-            return table
-        raise InputError(f"{path}: holds no such table.")
-    except InputError as error:
-        raise InputError(f"{key}: {error}") from None
 
 
 def _plain(value: Any) -> Any:

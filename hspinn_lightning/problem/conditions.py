@@ -1,24 +1,25 @@
 """Lines of the form `EQUATION on PLACE [where PREDICATE]` and `periodic in x`."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import sympy
 
 from hspinn_lightning.algebra.building import linear_parts
-from hspinn_lightning.algebra.expressions import Reader, Scope, constant
-from hspinn_lightning.algebra.symbols import Partial, partials, symbol
-from hspinn_lightning.algebra.syntax import arithmetic, expression
+from hspinn_lightning.algebra.expressions import Reader
+from hspinn_lightning.algebra.lookups import Lookup
+from hspinn_lightning.algebra.scope import Planes, Scope
+from hspinn_lightning.algebra.symbols import Partial, integral_names, partials, symbol
+from hspinn_lightning.algebra.syntax import places
 from hspinn_lightning.algebra.tokens import Tokens
-from hspinn_lightning.errors import InputError, did_you_mean
+from hspinn_lightning.errors import InputError, TooRough
 from hspinn_lightning.geometry.places import Boundary, Section, rest
 from hspinn_lightning.geometry.region import Piece, Region
-from hspinn_lightning.problem.equations import read_residual, read_sides
+from hspinn_lightning.problem.equations import Equation, read_residual, read_sides
 from hspinn_lightning.problem.spec import SPLIT, Line, blame
 
-Kind = Literal["dirichlet", "neumann", "robin", "initial", "final", "point", "periodic"]
-Planes = dict[str, float]
+Kind = Literal["dirichlet", "neumann", "robin", "initial", "final", "point", "inner", "integral", "periodic"]
 
 
 @dataclass(frozen=True)
@@ -49,17 +50,32 @@ def read_statement(line: Line, scope: Scope) -> Statement:
             return Statement(line, _periodic(tokens, scope))
         difference = read_sides(tokens)
         if not tokens.take("on"):
-            advice = f"Write EQUATION on PLACE, such as u = 0 on x = 0. {SPLIT}"
-            raise InputError(f"It names no place. {advice}")
+            tokens.expect("end", "'on' and a place")
+            return Statement(line, (), _placeless(read_residual(difference, reader, scope), scope))
         residual = read_residual(difference, reader, scope)
-        places = [_place(tokens, reader, scope)]
-        while tokens.take("and"):
-            places.append(_place(tokens, reader, scope))
-        where = reader.predicate(expression(tokens)) if tokens.take("where") else sympy.true
+        where = places(tokens)
         tokens.expect("end", "'and', 'where' or nothing more")
-        if not where.free_symbols <= set(map(symbol, scope.coordinates)):
-            raise InputError("The part after 'where' may use only coordinates and constants.")
-    return Statement(line, (), residual, tuple(places), where)
+        return Statement(line, (), residual, *reader.places(where))
+
+
+def varies_in_space(expression: sympy.Expr, scope: Scope) -> bool:
+    """Whether it holds a space coordinate, the normal or a field of space outside its integrals."""
+    fields = {found.field for found in partials(expression, scope.fields)}
+    return (
+        expression.has(*map(symbol, scope.space))
+        or scope.has_normal(expression)
+        or any(set(scope.arguments.get(field, scope.space)) - {"t"} for field in fields)
+    )
+
+
+def _placeless(residual: sympy.Expr, scope: Scope) -> sympy.Expr:
+    if (
+        varies_in_space(residual, scope)
+        or partials(residual, scope.fields)
+        and not integral_names([residual])
+    ):
+        raise InputError(f"It names no place. Write EQUATION on PLACE, such as u = 0 on x = 0. {SPLIT}")
+    return residual
 
 
 def _periodic(tokens: Tokens, scope: Scope) -> tuple[str, ...]:
@@ -68,39 +84,16 @@ def _periodic(tokens: Tokens, scope: Scope) -> tuple[str, ...]:
     while tokens.take("and", ","):
         words.append(tokens.expect("name", "a coordinate").text)
     tokens.finish()
-    return tuple(dict.fromkeys(_coordinate(word, scope) for word in words))
-
-
-def _coordinate(word: str, scope: Scope) -> str:
-    name = scope.names.find(word)
-    if name is None or name not in scope.coordinates:
-        raise InputError(f"'{word}' is not a coordinate. {did_you_mean(word, scope.coordinates)}")
-    return name
-
-
-def _place(tokens: Tokens, reader: Reader, scope: Scope) -> str | Planes:
-    word = tokens.expect("name", "a place, such as x = 0 or boundary,").text
-    if tokens.next.kind not in ("=", "==") and scope.names.find(word) not in scope.coordinates:
-        return word
-    planes: Planes = {}
-    while True:
-        coordinate = _coordinate(word, scope)
-        if not tokens.take("=", "=="):
-            raise InputError(f"A place is a plane, such as {word} = 0. Put any comparison after 'where'.")
-        if coordinate in planes:
-            raise InputError(f"The planes in {word} never meet. Join separate places with 'and'.")
-        planes[coordinate] = constant(reader.value(arithmetic(tokens)))
-        if not tokens.take(","):
-            return planes
-        word = tokens.expect("name", "another plane (join separate places with 'and')").text
+    return tuple(dict.fromkeys(map(scope.coordinate, words)))
 
 
 def place_conditions(statements: Sequence[Statement], scope: Scope, region: Region) -> tuple[Condition, ...]:
     named = []  # for each line, the boundary that it names outright
     for statement in statements:
         with blame("conditions", statement.line.text):
-            pieces = [piece for place in statement.places for piece in _pieces(place, region)]
-        named.append(Boundary(region, tuple((piece, statement.where) for piece in pieces)))
+            parts = [piece for place in statement.places for piece in pieces(place, scope, region)]
+        named.append(Boundary(region, tuple((piece, statement.where) for piece in parts)))
+    axes = Boundary(region, tuple((piece, sympy.true) for piece in region.pieces if is_axis(piece, scope)))
     fields = [{found.field for found in partials(each.residual, scope.fields)} for each in statements]
 
     conditions: list[Condition] = []
@@ -108,25 +101,33 @@ def place_conditions(statements: Sequence[Statement], scope: Scope, region: Regi
         with blame("conditions", statement.line.text):
             if "rest" in statement.places:
                 taken = [other for other, theirs in zip(named, fields, strict=True) if own & theirs]
-                boundary = _with_rest(boundary, taken, statement.where)
+                boundary = _with_rest(boundary, [*taken, axes], statement.where)
             conditions += _conditions(statement, boundary, scope)
     return tuple(conditions)
 
 
-def _is_face(place: str | Planes) -> bool:
-    return isinstance(place, str) or len(place) == 1 and "t" not in place
-
-
-def _pieces(place: str | Planes, region: Region) -> tuple[Piece, ...]:
+def is_face(place: str | Planes, region: Region) -> bool:
+    """Whether a place is meant as part of the boundary in space: all but times and planes inside."""
     if isinstance(place, str):
-        return () if place == "rest" else region.named(place)
-    if not _is_face(place):
-        return ()
-    [(coordinate, value)] = place.items()
-    return region.face(coordinate, value)
+        return True
+    if len(place) != 1 or place[0][0] == "t":
+        return False
+    low, high = region.domain[place[0][0]]
+    return not low < snapped(*place[0], region) < high
 
 
-def _snapped(coordinate: str, value: float, region: Region) -> float:
+def pieces(place: str | Planes, scope: Scope, region: Region) -> tuple[Piece, ...]:
+    if isinstance(place, str):
+        named = () if place == "rest" else region.named(place)
+        return tuple(piece for piece in named if not is_axis(piece, scope))
+    return region.face(*place[0]) if is_face(place, region) else ()
+
+
+def is_axis(piece: Piece, scope: Scope) -> bool:
+    return piece.face is not None and scope.system.is_axis(*piece.face)
+
+
+def snapped(coordinate: str, value: float, region: Region) -> float:
     low, high = region.domain[coordinate]
     return next((end for end in (low, high) if abs(value - end) <= 1e-9 * (high - low)), value)
 
@@ -154,10 +155,17 @@ def _with_rest(named: Boundary, taken: list[Boundary], where: sympy.Basic) -> Bo
 
 def _sections(statement: Statement, region: Region) -> Iterator[tuple[Kind, Section]]:
     for planes in statement.places:
-        if not isinstance(planes, str) and not _is_face(planes):
-            fixed = tuple((name, _snapped(name, value, region)) for name, value in planes.items())
-            kind = "point" if len(fixed) > 1 else _moment(fixed[0][1], region)
-            yield kind, Section(region, fixed, statement.where)
+        if not isinstance(planes, str) and not is_face(planes, region):
+            fixed = tuple((name, snapped(name, value, region)) for name, value in planes)
+            section = Section(region, fixed, statement.where)
+            if len(fixed) > 1:
+                yield "point", section
+            else:
+                yield _moment(fixed[0][1], region) if fixed[0][0] == "t" else "inner", section
+    if not statement.places and not statement.periodic:  # it is the same at every point, so any will do
+        point = Section(region).sample(1)[0][0, region.columns]
+        kind: Kind = "integral" if integral_names([statement.residual]) else "point"
+        yield kind, Section(region, tuple(zip(region.space, point, strict=True)))
 
 
 def _conditions(statement: Statement, boundary: Boundary, scope: Scope) -> list[Condition]:
@@ -165,7 +173,7 @@ def _conditions(statement: Statement, boundary: Boundary, scope: Scope) -> list[
     (position, name, text), residual = statement.line, statement.residual
     solved = _solve(residual, scope)
     found: list[tuple[Kind, Boundary | Section | None, str | None]] = []
-    if any(map(_is_face, statement.places)):
+    if any(is_face(place, boundary.region) for place in statement.places):
         found.append((_boundary_kind(residual, scope), boundary.pruned(), None))
     found += [(kind, section, None) for kind, section in dict.fromkeys(_sections(statement, boundary.region))]
     found += [("periodic", None, coordinate) for coordinate in statement.periodic]
@@ -179,18 +187,39 @@ def _conditions(statement: Statement, boundary: Boundary, scope: Scope) -> list[
 
 def _solve(residual: sympy.Expr, scope: Scope) -> tuple[Partial, sympy.Expr] | None:
     found = partials(residual, scope.fields)
-    if len(found) == 1 and (parts := linear_parts(residual, found[0].symbol)):
+    if (
+        len(found) == 1
+        and not integral_names([residual])
+        and (parts := linear_parts(residual, found[0].symbol))
+    ):
         if parts[0] == 0:
             raise InputError("The field cancels out of it. Correct it.")
         return found[0], -parts[1] / parts[0]
     return None
 
 
+def liftable(condition: Condition, equations: Sequence[Equation], scope: Scope) -> Condition:
+    """The condition, unsolved if a lifting would carry the kinks of a table into the equations."""
+    if not scope.functions or not condition.solved or condition.kind not in ("dirichlet", "initial"):
+        return condition
+    (partial, data), residuals = condition.solved, [each.residual for each in equations]
+    try:
+        for x in scope.coordinates:
+            order = max((found.by.count(x) for found in partials(residuals, [partial.field])), default=0)
+            for lookup in data.atoms(Lookup):
+                lookup.require_smooth(order, [symbol(x)])
+    except TooRough:
+        raise
+    except InputError:
+        return replace(condition, solved=None)
+    return condition
+
+
 def _boundary_kind(residual: sympy.Expr, scope: Scope) -> Kind:
     found = partials(residual, scope.fields)
     parts = [linear_parts(residual, partial.symbol) for partial in found]
     linear = all(part and not partials(part[0], scope.fields) for part in parts)
-    if not linear or len({partial.field for partial in found}) > 1:
+    if not linear or integral_names([residual]) or len({partial.field for partial in found}) != 1:
         return "robin"
     if all(partial.by and "t" not in partial.by for partial in found):
         return "neumann"

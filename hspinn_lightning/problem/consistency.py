@@ -9,7 +9,7 @@ import sympy
 
 from hspinn_lightning.algebra.expressions import Scope
 from hspinn_lightning.algebra.program import Function
-from hspinn_lightning.algebra.symbols import normal, partials
+from hspinn_lightning.algebra.symbols import integral_names, normal, partials
 from hspinn_lightning.errors import InputError
 from hspinn_lightning.geometry.places import Boundary, Section, overlap
 from hspinn_lightning.problem.conditions import Condition
@@ -36,11 +36,12 @@ class Probe:
             **{normal(name).name: row for name, row in zip(self.scope.coordinates, normals.T, strict=True)},
             **{name: generator.uniform(*ends, count) for name, ends in self.parameters.items()},
             **{name: np.full(count, guess) for name, guess in self.unknowns.items()},
+            **{name: generator.uniform(0.25, 0.75, count) for name in self.scope.integrands},
         }
 
     def spot(self, values: Table, wrong: np.ndarray) -> str:
         """The first point at which `wrong` holds."""
-        names = (*self.scope.coordinates, *self.parameters, *self.unknowns)
+        names = (*self.scope.coordinates, *self.parameters, *(x for x in self.unknowns if "[" not in x))
         return ", ".join(f"{name} = {values[name][wrong.argmax()]:.4g}" for name in names)
 
     def check_finite(self, expression: sympy.Expr, place: Boundary | Section) -> None:
@@ -56,14 +57,17 @@ class Probe:
                     "Correct it, or give that part its value with where(condition, a, b)."
                 )
 
+    def _is_unknown(self, expression: sympy.Expr) -> bool:
+        return bool(partials(expression, self.scope.fields) or integral_names([expression]))
+
     def _data(self, expression: sympy.Expr) -> Iterator[sympy.Expr]:
         """The largest parts without fields, leaving out those that count only in one case of a `where`."""
         if expression.is_Atom:
             return
-        if not partials(expression, self.scope.fields):
+        if not self._is_unknown(expression):
             yield expression
         elif expression.is_Mul or expression.is_Add:
-            held = [arg for arg in expression.args if partials(arg, self.scope.fields)]
+            held = [arg for arg in expression.args if self._is_unknown(arg)]
             yield expression.func(*(arg for arg in expression.args if arg not in held))
             for arg in held:
                 yield from self._data(arg)
@@ -74,7 +78,10 @@ class Probe:
 
 def check_agreement(conditions: Sequence[Condition], probe: Probe) -> None:
     """Refuse two lines that give one quantity different values on the same part of a place."""
-    demands = [(each, *_demand(each, probe.scope)) for each in conditions if each.place is not None]
+    local = [each for each in conditions if each.place is not None and not integral_names([each.residual])]
+    demands = [
+        (each, *_demand(each, probe.scope)) for each in local if partials(each.residual, probe.scope.fields)
+    ]
     for (first, quantity, a), (second, other, b) in combinations(demands, 2):
         if quantity != other or a == b or (shared := _shared(first, second, probe)) is None:
             continue

@@ -2,54 +2,189 @@
 
 import graphlib
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
 
-from hspinn_lightning.algebra.expressions import Reader, Scope, Value, constant
+from hspinn_lightning.algebra.expressions import Reader, constant
 from hspinn_lightning.algebra.names import NORMAL, Names, check_name, spelled
+from hspinn_lightning.algebra.scope import Callee, Scope, Value
 from hspinn_lightning.algebra.symbols import symbol
 from hspinn_lightning.algebra.syntax import parse
-from hspinn_lightning.errors import InputError
+from hspinn_lightning.algebra.systems import System
+from hspinn_lightning.errors import InputError, did_you_mean
 from hspinn_lightning.limits import MAX_COORDINATES
-from hspinn_lightning.problem.spec import SPLIT, as_text, blame, entries, items
+from hspinn_lightning.problem.spec import SPLIT, Intervals, as_text, blame, entries, items, quote, signature
+from hspinn_lightning.problem.tabulated import TableFunction, read_table_function
+from hspinn_lightning.problem.unknowns import UnknownFunction, read_guess
 
-Intervals = dict[str, tuple[float, float]]
+__all__ = ["Declared", "Intervals", "Outline", "declare", "outline"]
 
 
-def declare(spec: Mapping[str, Any]) -> tuple[Scope, Intervals, Intervals, dict[str, float]]:
-    """The scope, the domain, the parameters and the first guesses of the unknowns."""
+class Entry(NamedTuple):
+    """Of `fields`, `unknowns` or `tables`."""
+
+    written: str
+    arguments: tuple[str, ...]
+    value: Any
+
+
+@dataclass(frozen=True)
+class Outline:
+    """The declared names, checked against one another, with their values as written."""
+
+    domain: dict[str, Any]
+    parameters: dict[str, Any]
+    define: dict[str, Any]
+    fields: dict[str, Entry]  # with the unknown functions of coordinates
+    unknowns: dict[str, Entry]
+    tables: dict[str, Entry]
+
+    @property
+    def observable(self) -> list[str]:
+        """What a table of readings may have a column for."""
+        return list(self.fields | {name: entry for name, entry in self.unknowns.items() if entry.arguments})
+
+
+@dataclass(frozen=True, eq=False)
+class Declared:
+    scope: Scope
+    domain: Intervals
+    parameters: Intervals
+    unknowns: dict[str, float]  # first guesses, of the coefficients of unknown functions too
+    bounds: Intervals  # of the unknowns that have any; one end may be infinite
+    unknown_functions: dict[str, UnknownFunction]
+    tables: dict[str, TableFunction]
+
+
+def outline(spec: Mapping[str, Any]) -> Outline:
     domain = entries(spec, "domain", "{x: [0, 1], t: [0, 2]}", MAX_COORDINATES)
     parameters = entries(spec, "parameters", "{nu: [0.01, 0.1]}", MAX_COORDINATES)
-    unknowns = entries(spec, "unknowns", "{alpha: 1}")
+    given: dict[str, list[tuple[Any, Any]]] = {
+        "fields": [(name, None) for name in (["u"] if spec.get("fields") is None else items(spec, "fields"))],
+        "unknowns": list(entries(spec, "unknowns", "{alpha: 1}", functions=True).items()),
+        "tables": list(entries(spec, "tables", "{k(T): steel.csv}", functions=True).items()),
+    }
     define = entries(spec, "define", "{nu: 0.01/pi}")
-    fields = ["u"] if spec.get("fields") is None else items(spec, "fields")
     if not domain:
         raise InputError("domain: It is missing. Give each coordinate its interval: {x: [0, 1], t: [0, 2]}.")
     if NORMAL in map(spelled, domain):
         raise InputError('domain: "n": This name is reserved for the normal, as in u_n. Choose another.')
-    if not fields:
+    if not given["fields"]:
         raise InputError("fields: It is empty. Name the unknown functions, such as [u, v].")
-    owners = _owners(domain=domain, fields=fields, parameters=parameters, unknowns=unknowns, define=define)
+    names: dict[str, list[str]] = {key: [] for key in given}
+    for key, pairs in given.items():
+        for written, _ in pairs:
+            with blame(key, written):
+                names[key].append(signature(written)[0])
+    _owners(domain=domain, parameters=parameters, **names, define=define)
 
-    values: dict[str, Value] = {name: symbol(name) for name in owners if name not in define}
-    values["pi"] = sympy.pi
-    scope = Scope(tuple(domain), tuple(fields), Names(owners, [*fields, *define], list(domain)), values)
-    for name in _in_order(define, scope):
-        with blame(f"define.{name}", define[name]):
-            values[name] = Reader(scope).value(parse(as_text(define[name])))
+    def read(key: str, allowed: Collection[str], what: str) -> dict[str, Entry]:
+        found = {}
+        for name, (written, value) in zip(names[key], given[key], strict=True):
+            with blame(key, written):
+                found[name] = Entry(written, _arguments(signature(written)[1], allowed, what), value)
+        return found
 
-    guesses = {}
-    for name, guess in unknowns.items():
-        with blame(f"unknowns.{name}", guess):
-            guesses[name] = _constant(guess, scope)
-    return scope, _intervals("domain", domain, scope), _intervals("parameters", parameters, scope), guesses
+    fields = read("fields", domain, "coordinate")
+    unknowns = read("unknowns", [*domain, *fields], "coordinate or field")
+    fields |= {name: each for name, each in unknowns.items() if set() < set(each.arguments) <= domain.keys()}
+    tables = read("tables", [*domain, *parameters, *fields], "coordinate, parameter or field")
+    for name in (name for name, each in tables.items() if not each.arguments):
+        raise InputError(f'tables: "{name}": Name the columns that it depends on, as in {name}(x).')
+    return Outline(domain, parameters, define, fields, unknowns, tables)
 
 
-def _owners(**groups: Any) -> dict[str, str]:
-    """The key that declares each name."""
+def _arguments(words: tuple[str, ...], allowed: Collection[str], what: str) -> tuple[str, ...]:
+    names = Names(allowed, (), ())
+    for word in words:
+        if names.find(word) not in allowed:
+            raise InputError(f"'{word}' is no {what}. {did_you_mean(word, allowed)}")
+    found = tuple(names.find(word) or word for word in words)
+    if len(set(found)) < len(found):
+        raise InputError("An argument stands twice. Keep one.")
+    return found
+
+
+def declare(spec: Mapping[str, Any], degree: int = 3, spans: Intervals | None = None) -> Declared:
+    """Smooth tables get at least this degree. `spans` are the ranges of the unknown functions of fields."""
+    given = outline(spec)
+    space = [name for name in given.domain if name != "t"]
+    with blame("coordinates", spec.get("coordinates")):
+        system = System.named("cartesian" if spec.get("coordinates") is None else spec["coordinates"], space)
+    tables = {}
+    for name, (written, arguments, entry) in given.tables.items():
+        with blame("tables", written):
+            tables[name] = read_table_function(name, arguments, entry, degree)
+
+    # Guesses may use `define`, which may use the unknown functions. So their form comes first.
+    of_fields = [name for name in given.observable if name not in given.fields]
+    spans = dict.fromkeys(of_fields, (0.0, 1.0)) | (spans or {})
+    functions = {name: Callee(table.arguments, table.at) for name, table in tables.items()}
+    for name in of_fields:
+        written, arguments, _ = given.unknowns[name]
+        if len(arguments) > 1:
+            raise InputError(
+                f"unknowns: {quote(written)}: An unknown function takes coordinates, or one field. "
+                "Write it as a product of two such functions."
+            )
+        functions[name] = Callee(arguments, UnknownFunction(name, arguments, 0, spans[name]).at)
+    plain = [*given.domain, *given.fields, *given.parameters, *given.unknowns]
+    values: dict[str, Value] = {name: symbol(name) for name in plain} | {"pi": sympy.pi}
+    values |= {name: each.at(*map(symbol, each.arguments)) for name, each in functions.items()}
+    differentiable = [*given.fields, *functions, *given.define]
+    names = Names(dict.fromkeys([*plain, *differentiable]), differentiable, list(given.domain))
+    reduced = {name: each.arguments for name, each in given.fields.items() if each.arguments}
+    scope = Scope(tuple(given.domain), tuple(given.fields), names, values, system, reduced, functions)
+    for name in _in_order(given.define, scope):
+        with blame(f"define.{name}", given.define[name]):
+            values[name] = Reader(scope).value(parse(as_text(given.define[name])))
+
+    domain, parameters = (_intervals(key, getattr(given, key), scope) for key in ("domain", "parameters"))
+    _check_system(system, domain)
+    return Declared(scope, domain, parameters, *_unknowns(given, scope, spans), tables)
+
+
+def _unknowns(
+    given: Outline, scope: Scope, spans: Intervals
+) -> tuple[dict[str, float], Intervals, dict[str, UnknownFunction]]:
+    guesses, bounds, functions = {}, {}, {}
+    for name, (written, arguments, entry) in given.unknowns.items():
+        with blame(f"unknowns.{written}", entry):
+            guess, ends = read_guess(entry, lambda value: _constant(value, scope))
+            if name in given.fields and ends:
+                raise InputError(
+                    "A function of coordinates takes no bounds. To keep it positive, use exp(a)."
+                )
+            if name in given.fields and given.parameters:
+                raise InputError("A function of coordinates cannot be fitted in a family. Drop `parameters`.")
+        if arguments:
+            functions[name] = UnknownFunction(name, arguments, guess, spans.get(name))
+        for each in functions[name].coefficients if arguments else [name]:
+            guesses[each] = guess
+            if ends:
+                bounds[each] = ends
+    return guesses, bounds, functions
+
+
+def _check_system(system: System, domain: Intervals) -> None:
+    turn = 2 * math.pi
+    for role, name in system.roles.items():
+        low, high = domain[name]
+        with blame(f"domain.{name}", list(domain[name])):
+            if role == "r" and low < 0:
+                raise InputError("A radius is never negative. Start it at 0 or above.")
+            if role == "theta" and system.name == "spherical" and not 0 <= low < high <= turn / 2 + 1e-9:
+                raise InputError("theta is the angle from the axis, in radians. Keep it within [0, pi].")
+            if role in ("theta", "phi") and high - low > turn * (1 + 1e-4):
+                raise InputError("It spans more than a full turn. Angles are in radians: [0, 2*pi].")
+
+
+def _owners(**groups: Any) -> None:
+    """Refuse a name that is declared twice."""
     owners: dict[str, str] = {}
     for key, names in groups.items():
         for name in names:
@@ -59,7 +194,6 @@ def _owners(**groups: Any) -> dict[str, str]:
                         f"It is already declared under `{owners[name]}`. Keep one, or rename it."
                     )
             owners[name] = key
-    return owners
 
 
 def _in_order(define: Mapping[str, Any], scope: Scope) -> list[str]:

@@ -6,7 +6,7 @@ import sympy
 
 from hspinn_lightning.algebra.expressions import Reader, Scope
 from hspinn_lightning.algebra.fluxes import Flux, FluxReader
-from hspinn_lightning.algebra.symbols import partials
+from hspinn_lightning.algebra.symbols import integral_names, partials
 from hspinn_lightning.algebra.syntax import Node, arithmetic
 from hspinn_lightning.algebra.tokens import Tokens
 from hspinn_lightning.errors import InputError
@@ -51,6 +51,21 @@ def read_sides(tokens: Tokens) -> Node:
 
 def read_residual(difference: Node, reader: Reader, scope: Scope) -> sympy.Expr:
     residual = reader.scalar(difference)
-    if not partials(residual, scope.fields):
+    if not fields_in(residual, scope) and not _holds_coefficients(residual, scope):
         raise InputError(f"It says nothing about the fields ({', '.join(scope.fields)}). Use one of them.")
+    if integral_names(scope.integrands[name].value for name in integral_names([residual])):
+        raise InputError(
+            "It holds an integral inside another. Make the inner one an unknown, or a field of t."
+        )
     return residual
+
+
+def fields_in(residual: sympy.Expr, scope: Scope) -> set[str]:
+    """The fields that an expression holds, also under its integrals."""
+    parts = [residual, *(scope.integrands[name].value for name in integral_names([residual]))]
+    return {found.field for found in partials(parts, scope.fields)}
+
+
+def _holds_coefficients(residual: sympy.Expr, scope: Scope) -> bool:
+    """Whether it holds an unknown function of a field, as k(300) = 45 does."""
+    return any(found.name.partition("[")[0] in scope.functions for found in residual.free_symbols)

@@ -1,45 +1,51 @@
 """A problem, read from plain data and checked before any training."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import sympy
 
-from hspinn_lightning.algebra.expressions import Reader, Scope
-from hspinn_lightning.algebra.symbols import partials, symbol
+from hspinn_lightning.algebra.expressions import Reader
+from hspinn_lightning.algebra.program import Function
+from hspinn_lightning.algebra.symbols import Partial, integral_names
 from hspinn_lightning.algebra.syntax import parse
-from hspinn_lightning.errors import InputError, did_you_mean
-from hspinn_lightning.geometry.places import Section
+from hspinn_lightning.errors import InputError, TooRough, did_you_mean
+from hspinn_lightning.geometry.places import Boundary, Section
 from hspinn_lightning.geometry.region import Region
-from hspinn_lightning.problem.conditions import Condition, place_conditions, read_statement
+from hspinn_lightning.problem.answers import read_exact, read_quantities
+from hspinn_lightning.problem.conditions import Condition, liftable, place_conditions, read_statement
 from hspinn_lightning.problem.consistency import Probe, check_agreement
-from hspinn_lightning.problem.declarations import Intervals, declare
-from hspinn_lightning.problem.equations import Equation, read_equation
+from hspinn_lightning.problem.coverage import check_covered
+from hspinn_lightning.problem.declarations import Declared, declare
+from hspinn_lightning.problem.equations import Equation, fields_in, read_equation
+from hspinn_lightning.problem.integrals import Integral, place_integral
 from hspinn_lightning.problem.readings import Table, check_inside, read_columns
 from hspinn_lightning.problem.regions import read_region
-from hspinn_lightning.problem.spec import as_text, blame, entries, lines, quote
+from hspinn_lightning.problem.spec import Intervals, as_text, blame, lines, quote
 
 KEYS = (
     *("domain", "equations", "conditions", "fields", "define", "shapes", "region"),
-    *("unknowns", "observations", "parameters", "exact", "reference"),
+    *("unknowns", "observations", "parameters", "exact", "reference", "tables", "coordinates", "quantities"),
 )
+DEGREES = (3, 5, 7, 9)
+"""Smooth tables take the first of these that can be differentiated as often as the problem does it."""
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Problem(Declared):
     spec: Mapping[str, Any]
-    scope: Scope
-    domain: Intervals
-    parameters: Intervals
-    unknowns: dict[str, float]  # first guesses
     periodic: tuple[str, ...]
     region: Region
     equations: tuple[Equation, ...]
     conditions: tuple[Condition, ...]
-    exact: dict[str, sympy.Expr]
+    exact: dict[str, sympy.Expr]  # for an unknown function of a field, in terms of that field
     observations: Table | None
     reference: Table | None
+    quantities: dict[str, sympy.Expr]
+    _placed: dict[str, Integral] = field(default_factory=dict, repr=False)
 
     @classmethod
     def from_spec(cls, spec: Mapping[str, Any]) -> "Problem":
@@ -47,31 +53,43 @@ class Problem:
         for key in spec:
             if key not in KEYS:
                 raise InputError(f"Unknown key {quote(key)}. {did_you_mean(str(key), KEYS)}")
-        scope, domain, parameters, unknowns = declare(spec)
+        for degree in DEGREES:
+            try:
+                problem = cls._read(spec, declare(spec, degree))
+                break
+            except TooRough:
+                if degree == DEGREES[-1]:
+                    raise
+        problem._check_names()
+        problem._check_values()
+        if spans := dict(problem._spans()):  # they come from the conditions, which may use these functions
+            return cls._read(spec, declare(spec, degree, spans))
+        return problem
+
+    @classmethod
+    def _read(cls, spec: Mapping[str, Any], declared: Declared) -> "Problem":
+        scope, domain = declared.scope, declared.domain
         equations = tuple(read_equation(line, scope) for line in lines(spec, "equations"))
         if not equations:
             raise InputError("equations: It is missing. List at least one, such as u_t = u_xx.")
         statements = [read_statement(line, scope) for line in lines(spec, "conditions")]
         periodic = tuple(name for name in domain if any(name in each.periodic for each in statements))
         region = read_region(spec, scope, domain, periodic)
-        inputs = domain | parameters
-        problem = cls(
+        inputs = domain | declared.parameters
+        observable = list(dict.fromkeys([*scope.fields, *declared.unknown_functions]))
+        conditions = place_conditions(statements, scope, region)
+        return cls(
+            **vars(declared),
             spec=spec,
-            scope=scope,
-            domain=domain,
-            parameters=parameters,
-            unknowns=unknowns,
             periodic=periodic,
             region=region,
             equations=equations,
-            conditions=place_conditions(statements, scope, region),
-            exact=_read_exact(spec, scope, unknowns, Probe(scope, parameters, unknowns), region),
-            observations=read_columns(spec, "observations", inputs, scope.fields),
+            conditions=tuple(liftable(each, equations, scope) for each in conditions),
+            exact=read_exact(spec, declared, region),
+            observations=read_columns(spec, "observations", inputs, observable),
             reference=read_columns(spec, "reference", inputs, scope.fields),
+            quantities=read_quantities(spec, scope),
         )
-        problem._check_names()
-        problem._check_values()
-        return problem
 
     @property
     def inputs(self) -> Intervals:
@@ -83,66 +101,131 @@ class Problem:
 
     @property
     def fields(self) -> tuple[str, ...]:
+        """With those of fewer coordinates, and the unknown functions of coordinates."""
         return self.scope.fields
+
+    @cached_property
+    def arguments(self) -> dict[str, tuple[str, ...]]:
+        """Field → the coordinates that it depends on, in the domain's order."""
+        given = self.scope.arguments
+        return {f: tuple(x for x in self.domain if x in given.get(f, self.domain)) for f in self.fields}
+
+    @cached_property
+    def hidden_equations(self) -> dict[str, sympy.Expr]:
+        """Name → a derivative that vanishes, as s_z does for a field s(t)."""
+        pairs = ((f, x) for f in self.fields for x in self.domain if x not in self.arguments[f])
+        return {f"{f}_constant_in_{x}": Partial(f, (x,)).symbol for f, x in pairs}
+
+    @property
+    def constants(self) -> list[str]:
+        """The unknowns that the user named, without the coefficients of unknown functions."""
+        hidden = {name for function in self.unknown_functions.values() for name in function.coefficients}
+        return [name for name in self.unknowns if name not in hidden]
 
     @property
     def evolves(self) -> bool:
         return any(condition.kind == "initial" for condition in self.conditions)
 
+    @cached_property
+    def integrals(self) -> dict[str, Integral]:
+        """Those in the equations and conditions, by their symbols' names. None of them holds another."""
+        return self.integrals_in(each.residual for each in (*self.equations, *self.conditions))
+
+    def integrals_in(self, expressions: Iterable[sympy.Expr]) -> dict[str, Integral]:
+        """The integrals that stand in these expressions themselves, and not under other integrals."""
+        names = integral_names(expressions)
+        for name in names:
+            if name not in self._placed:
+                self._placed[name] = place_integral(self.scope.integrands[name], self.scope, self.region)
+        return {name: self._placed[name] for name in names}
+
+    @cached_property
+    def local(self) -> "Problem":
+        """For questions about single points: integrals are unknowns, and conditions on them are left out."""
+        if not self.integrals:
+            return self
+        conditions = tuple(each for each in self.conditions if not integral_names([each.residual]))
+        return replace(
+            self, conditions=conditions, unknowns=self.unknowns | dict.fromkeys(self.integrals, 1.0)
+        )
+
     def expression(self, text: str | float, key: str) -> sympy.Expr:
         """Any further expression in the problem's names; `key` says in messages where it stood."""
         with blame(key, text):
-            return Reader(self.scope).scalar(parse(as_text(text)))
+            expression = Reader(self.scope).scalar(parse(as_text(text)))
+            self._check_integrals(expression)
+        return expression
+
+    @property
+    def _probe(self) -> Probe:
+        return Probe(self.scope, self.parameters, self.unknowns)
+
+    def _spans(self) -> Iterator[tuple[str, tuple[float, float]]]:
+        """For each unknown function of a field, the range that the data and readings give that field."""
+        for name, function in self.unknown_functions.items():
+            if function.span:
+                [of] = function.arguments
+                given = [
+                    Function(each.solved[1])(self._probe.values(each.place))
+                    for each in self.conditions
+                    if each.place and each.solved and each.solved[0] == Partial(of)
+                ]
+                values = np.concatenate([(self.observations or {}).get(of, []), *given])
+                if not len(values := values[np.isfinite(values)]) or not (width := float(np.ptp(values))):
+                    raise InputError(
+                        f'unknowns: "{name}({of})": Neither conditions nor observations give {of} a range '
+                        f"of values over which to fit it. Add readings of {of}."
+                    )
+                yield name, (float(values.min()) - width / 20, float(values.max()) + width / 20)
 
     def _check_names(self) -> None:
         terms: list[Equation | Condition] = [*self.equations, *self.conditions]
-        seen = set()
+        seen = set(self.hidden_equations)
         for term in terms:
             with blame("equations" if isinstance(term, Equation) else "conditions", term.text):
                 if term.name in seen:
                     raise InputError(f"Another line is already named '{term.name}'. Rename one of them.")
             seen.add(term.name)
-        used = {found.field for found in partials([each.residual for each in self.equations], self.fields)}
-        for name in self.fields:
+        governed = {name for each in self.equations for name in fields_in(each.residual, self.scope)}
+        residuals = [term.residual for term in terms]
+        residuals += [self.scope.integrands[name].value for name in integral_names(residuals)]
+        used = {
+            found.name.replace("[", "'").split("'")[0] for each in residuals for found in each.free_symbols
+        }
+        for name in [*self.constants, *self.unknown_functions]:
             if name not in used:
-                raise InputError(f'fields: "{name}": It appears in no equation. Add one, or remove it.')
-        for name in self.unknowns:
-            if not any(term.residual.has(symbol(name)) for term in terms):
                 raise InputError(
                     f'unknowns: "{name}": It appears in no equation or condition, so it cannot be fitted. '
                     "Use it or remove it."
                 )
+        for name in self.fields:
+            if name not in (used if name in self.scope.arguments else governed):
+                raise InputError(f'fields: "{name}": It appears in no equation. Add one, or remove it.')
 
     def _check_values(self) -> None:
-        probe = Probe(self.scope, self.parameters, self.unknowns)
+        probe, interior = self._probe, Section(self.region)
         for equation in self.equations:
             with blame("equations", equation.text):
-                probe.check_finite(equation.residual, Section(self.region))
+                self._check(equation.residual, interior)
         for condition in self.conditions:
             if condition.place is not None:
                 with blame("conditions", condition.text):
-                    probe.check_finite(condition.residual, condition.place)
+                    self._check(condition.residual, condition.place)
                     if condition.kind == "dirichlet" and condition.solved:
                         probe.check_finite(condition.solved[1], condition.place)
+        for name, quantity in self.quantities.items():
+            with blame(f"quantities.{name}", self.spec["quantities"][name]):
+                self._check(quantity, interior)
         check_agreement(self.conditions, probe)
         if self.observations is not None:
             check_inside(self.observations, self.region, self.parameters)
 
+    def _check(self, expression: sympy.Expr, place: Boundary | Section) -> None:
+        self._probe.check_finite(expression, place)
+        if self.tables:
+            check_covered(expression, place, self.tables, self.parameters)
+        self._check_integrals(expression)
 
-def _read_exact(
-    spec: Mapping[str, Any], scope: Scope, unknowns: Mapping[str, float], probe: Probe, region: Region
-) -> dict[str, sympy.Expr]:
-    exact = {}
-    for word, text in entries(spec, "exact", "{u: sin(pi*x)}").items():
-        with blame(f"exact.{word}", text):
-            name = scope.names.find(word)
-            if name is None or name not in scope.fields:
-                raise InputError(f"'{word}' is not a field. {did_you_mean(word, scope.fields)}")
-            value = Reader(scope).scalar(parse(as_text(text)))
-            if partials(value, scope.fields) or scope.has_normal(value):
-                raise InputError("An exact solution may not use fields or the normal. Write it out.")
-            if guessed := [unknown for unknown in unknowns if value.has(symbol(unknown))]:
-                raise InputError(f"'{guessed[0]}' is yet to be fitted. Write its true value instead.")
-            probe.check_finite(value, Section(region))
-        exact[name] = value
-    return exact
+    def _check_integrals(self, expression: sympy.Expr) -> None:
+        for integral in self.integrals_in([expression]).values():
+            self._check(integral.integrand, integral.place)

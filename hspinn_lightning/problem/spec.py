@@ -2,14 +2,18 @@
 
 import math
 import numbers
+import re
 import reprlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from hspinn_lightning.algebra.names import check_name
+from hspinn_lightning.algebra.tokens import UNBOUNDED
 from hspinn_lightning.errors import InputError
 from hspinn_lightning.limits import MAX_ENTRIES, MAX_NAME_LENGTH
+
+Intervals = dict[str, tuple[float, float]]
 
 SPLIT = "If YAML split an expression at a comma, put it in quotes or on a line of its own."
 
@@ -31,7 +35,7 @@ def blame(key: str, value: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{key}: {quote(value)}: {error}") from None
+        raise type(error)(f"{key}: {quote(value)}: {error}") from None
 
 
 def as_text(value: object) -> str:
@@ -41,7 +45,7 @@ def as_text(value: object) -> str:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError("A number or an expression is needed here. Put the expression in quotes.")
     if isinstance(value, int) and value.bit_length() > 1023 or not math.isfinite(value):
-        raise InputError("A finite number is needed here.")
+        raise InputError(f"A finite number is needed here. {UNBOUNDED}")
     return repr(float(value))
 
 
@@ -50,8 +54,20 @@ def _check_count(key: str, count: int, limit: int) -> None:
         raise InputError(f"{key}: {count:,} entries are more than the limit of {limit}.")
 
 
-def entries(spec: Mapping[str, Any], key: str, example: str, limit: int = MAX_ENTRIES) -> dict[str, Any]:
-    """A map from names that the user declares or refers to."""
+def signature(text: object) -> tuple[str, tuple[str, ...]]:
+    """The name and the arguments in `k(x, T)`. A plain name has none."""
+    if not isinstance(text, str) or "(" not in text:
+        return check_name(text), ()
+    if not (found := re.fullmatch(r"([^()]*)\(([^()]+)\)\s*", text)):
+        raise InputError(f"A function is declared with its arguments, as in k(x, y). {SPLIT}")
+    name, *arguments = (check_name(word.strip()) for word in (found[1], *found[2].split(",")))
+    return name, tuple(arguments)
+
+
+def entries(
+    spec: Mapping[str, Any], key: str, example: str, limit: int = MAX_ENTRIES, *, functions: bool = False
+) -> dict[str, Any]:
+    """A map from names that the user declares or refers to. With `functions`, they may have arguments."""
     found = {} if spec.get(key) is None else spec[key]
     if not isinstance(found, Mapping):
         raise InputError(f"{key}: {quote(found)}: A map is needed here, such as {example}.")
@@ -66,7 +82,7 @@ def entries(spec: Mapping[str, Any], key: str, example: str, limit: int = MAX_EN
         with blame(key, name):
             if value is None:
                 raise InputError(f"It has no value. Write {example}. {SPLIT}")
-            check_name(name)
+            (signature if functions else check_name)(name)
         previous = value
     return dict(found)
 

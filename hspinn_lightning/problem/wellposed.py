@@ -1,6 +1,7 @@
 """Signs that a problem has no unique solution, found by counting its conditions."""
 
 import math
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,6 +13,7 @@ from hspinn_lightning.algebra.program import Function
 from hspinn_lightning.algebra.symbols import Partial, normal, partials, symbol
 from hspinn_lightning.geometry.places import Boundary, Section
 from hspinn_lightning.geometry.region import Piece
+from hspinn_lightning.problem.conditions import is_axis
 from hspinn_lightning.problem.consistency import Probe
 from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.problem.readings import Table
@@ -25,20 +27,46 @@ Cover = list[tuple[set[str], np.ndarray]]
 
 def warnings(problem: Problem) -> list[str]:
     """Sentences to show before training. None of them stops a run."""
-    found = [*_counts(problem), *_jumps(problem)]
+    found = [*_counts(problem), *_jumps(problem), *_cartesian(problem), *_loss_terms(problem)]
     if problem.observations is None:  # readings can stand in for any condition
         found += [*_initial(problem), *_boundary(problem)]
     return [*found, *_constants(problem)]
 
 
 def _counts(problem: Problem) -> Iterator[str]:
-    equations, fields = len(problem.equations), len(problem.fields)
-    if equations > fields or equations < fields and problem.observations is None:
+    """A field of fewer coordinates may be governed by a condition, and an unknown function by readings."""
+    equations, fields = len(problem.equations), len(set(problem.fields) - problem.unknown_functions.keys())
+    whole = sum(field not in problem.scope.arguments for field in problem.fields)
+    if equations > len(problem.fields) or equations < whole and problem.observations is None:
         outcome = "no solution" if equations > fields else "many solutions"
         yield (
             f"The number of equations ({equations}) is not the number of fields ({fields}), "
             f"so there may be {outcome}. Give one equation a field."
         )
+
+
+def _cartesian(problem: Problem) -> Iterator[str]:
+    if problem.spec.get("coordinates") is None and "r" in problem.space:
+        texts = str([problem.spec.get(key) for key in ("equations", "conditions", "define", "quantities")])
+        if found := re.search(r"\b(laplace|div|integral)\s*\(", texts):
+            yield (
+                f"{found[1]}(...) takes r as a Cartesian coordinate. If it is a radius, add "
+                "`coordinates: cylindrical` or `spherical`; if not, add `coordinates: cartesian`."
+            )
+
+
+def _loss_terms(problem: Problem) -> Iterator[str]:
+    for each in problem.conditions:
+        if each.kind == "inner":
+            yield (
+                f"{quote(each.text)} lies inside the region, so it is a loss term. The equations hold there "
+                "too: it can fix a free constant, but cannot act as a source or put a kink in the solution."
+            )
+        elif each.kind == "dirichlet" and not each.solved:
+            yield (
+                f"{quote(each.text)} is a loss term, since its table has kinks or jumps. "
+                "With `interpolation: smooth` it would be exact."
+            )
 
 
 def _jumps(problem: Problem) -> Iterator[str]:
@@ -53,7 +81,7 @@ def _jumps(problem: Problem) -> Iterator[str]:
 
 def _constants(problem: Problem) -> Iterator[str]:
     residuals = [each.residual for each in problem.equations] + [each.residual for each in problem.conditions]
-    used = partials(residuals, problem.fields)
+    used = partials([*residuals, *(each.integrand for each in problem.integrals.values())], problem.fields)
     for field in problem.fields:
         if Partial(field) not in used and field not in (problem.observations or ()):
             yield (
@@ -68,7 +96,7 @@ def _partials(problem: Problem) -> list[Partial]:
 
 def _orders(problem: Problem, coordinate: str) -> dict[str, int]:
     used = _partials(problem)
-    return {name: max(p.by.count(coordinate) for p in used if p.field == name) for name in problem.fields}
+    return {f: max((p.by.count(coordinate) for p in used if p.field == f), default=0) for f in problem.fields}
 
 
 def _fields(problem: Problem, residual: sympy.Expr) -> set[str]:
@@ -117,7 +145,7 @@ def _boundary(problem: Problem) -> Iterator[str]:
         {p: Builder().diff(each.residual, p.symbol) for p in partials(each.residual, problem.fields)}
         for each in problem.equations
     ]
-    for piece in problem.region.pieces:
+    for piece in (piece for piece in problem.region.pieces if not is_axis(piece, problem.scope)):
         values = _values(problem, Boundary(problem.region, ((piece, sympy.true),)))
         for field in _short(_needed(problem, slopes, values), _cover(problem, piece, values)):
             labels.setdefault(field, []).append(piece.label)
@@ -131,7 +159,9 @@ def _boundary(problem: Problem) -> Iterator[str]:
 def _ends(problem: Problem) -> Iterator[str]:
     """An ODE in space may have its conditions at either end."""
     needed = sum(_orders(problem, problem.space[0]).values())
+    needed -= needed // 2 * sum(is_axis(piece, problem.scope) for piece in problem.region.pieces)
     given = sum(len(each.place.parts) for each in problem.conditions if isinstance(each.place, Boundary))
+    given += sum(each.kind in ("inner", "integral") for each in problem.conditions)
     if given < needed:
         yield (
             f"A boundary condition is missing: the equations need {needed} in all at the ends of "

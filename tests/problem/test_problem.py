@@ -138,7 +138,7 @@ def test_missing_readings_are_kept_and_empty_columns_dropped():
     [
         (["u = 0"], "names no place"),
         (["u on x = 0"], "needs one '='"),
-        (["u = 0 on x = 0.5"], "no face"),
+        (["u = 0 on x = 1.5"], "no face"),
         (["u = 0 on t = 1"], "no face"),
         (["u = 0 on z = 0"], "not a coordinate"),
         (["u = 0 on x = y"], "constant"),

@@ -1,0 +1,82 @@
+"""The names of a problem, and what each stands for."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeAlias
+
+import sympy
+
+from hspinn_lightning.algebra.names import NORMAL, Names, spelled
+from hspinn_lightning.algebra.symbols import integral, normal
+from hspinn_lightning.algebra.systems import System
+from hspinn_lightning.errors import InputError, did_you_mean
+
+Vector = tuple[sympy.Expr, ...]
+Value: TypeAlias = sympy.Basic | Vector
+Planes = tuple[tuple[str, float], ...]
+"""Coordinates with the values at which they are held."""
+
+
+class Callee(NamedTuple):
+    """A table, or an unknown function of a field."""
+
+    arguments: tuple[str, ...]
+    at: Callable[..., sympy.Expr]
+
+
+class Integrand(NamedTuple):
+    """An integral as written, before its place is looked up. With no planes, that is the whole region."""
+
+    value: sympy.Expr
+    place: str | Planes = ()
+    where: sympy.Basic = sympy.true
+
+
+@dataclass(frozen=True)
+class Scope:
+    coordinates: tuple[str, ...]
+    fields: tuple[str, ...]
+    names: Names
+    values: Mapping[str, Value]
+    system: System = System()
+    arguments: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # of fields declared with some
+    functions: Mapping[str, Callee] = field(default_factory=dict)
+    volumes: dict[str, sympy.Basic] = field(default_factory=dict)  # name → the predicate `in name`
+    integrands: dict[str, Integrand] = field(default_factory=dict)  # of every integral read so far
+
+    @property
+    def space(self) -> tuple[str, ...]:
+        return tuple(name for name in self.coordinates if name != "t")
+
+    def coordinate(self, word: str) -> str:
+        name = self.names.find(word)
+        if name is None or name not in self.coordinates:
+            raise InputError(f"'{word}' is not a coordinate. {did_you_mean(word, self.coordinates)}")
+        return name
+
+    def has_normal(self, expression: sympy.Basic) -> bool:
+        return not expression.free_symbols.isdisjoint(map(normal, self.space))
+
+    def normal_component(self, word: str) -> sympy.Expr | None:
+        """What a word such as n_x stands for, unless it or n is declared."""
+        if self.names.find(word) or self.names.find(NORMAL):
+            return None
+        named = (c for c in self.space if spelled(word) == f"{NORMAL}_{spelled(c)}")
+        return next(map(self.system.unit_normal, named), None)
+
+    def volume(self, name: str) -> sympy.Basic:
+        if name not in self.volumes:
+            hint = did_you_mean(name, self.volumes) or "Name one in the mesh file, or under `shapes`."
+            raise InputError(f"There is no volume '{name}'. {hint}")
+        return self.volumes[name]
+
+    def integral(self, integrand: Integrand) -> sympy.Expr:
+        """The symbol that stands for an integral: the same one wherever that is written."""
+        if not self.space:
+            raise InputError("An integral is over space, and `domain` has only t. Make it a further field.")
+        if integrand.value == 0:
+            return sympy.S.Zero
+        known = list(self.integrands.values())
+        found = integral(known.index(integrand) + 1 if integrand in known else len(known) + 1)
+        self.integrands[found.name] = integrand
+        return found

@@ -1,0 +1,151 @@
+"""Numbers from a solution: integrals, quantities, and expressions that need only some of the inputs."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+import sympy
+import torch
+from numpy.typing import ArrayLike
+
+from hspinn_lightning.algebra.splines import MARGIN
+from hspinn_lightning.algebra.symbols import integral_names, partials, symbol
+from hspinn_lightning.errors import InputError, did_you_mean
+from hspinn_lightning.geometry.places import Boundary, Section
+from hspinn_lightning.loss.approximation import CHUNK, Approximation
+from hspinn_lightning.loss.integration import Integrator, make_evaluator
+from hspinn_lightning.loss.nodes import Boxes
+from hspinn_lightning.problem.coverage import lookups
+from hspinn_lightning.problem.problem import Problem
+from hspinn_lightning.problem.sampling import Array, Columns, sample, sobol
+
+_NODES_AT_ONCE = 2**19
+
+
+@torch.no_grad()
+def evaluate(
+    approximation: Approximation,
+    expressions: Sequence[sympy.Expr],
+    inputs: Mapping[str, ArrayLike],
+    boxes: Boxes | None = None,
+) -> list[Array]:
+    """Each expression's values, in the shape to which the inputs broadcast. NaN outside the region.
+
+    Inputs on which no expression depends may be left out, as those of space are for an integral. A field
+    may be given in place of a point, as T is for k(T). Quadrature is laid on `boxes`, which tile space.
+    """
+    formulation, problem = approximation.formulation, approximation.formulation.problem
+    for name in inputs.keys() - {*problem.inputs, *problem.fields}:
+        raise InputError(f"'{name}' is no coordinate or parameter. {did_you_mean(name, problem.inputs)}")
+    given = {field: f"given[{field}]" for field in problem.fields if field in inputs}
+    expressions = [each.xreplace({symbol(a): symbol(b) for a, b in given.items()}) for each in expressions]
+    needed = needed_inputs(problem, expressions)
+    if missing := [name for name in needed if name not in inputs]:
+        raise InputError(
+            f"No value is given for {', '.join(missing)}. Pass each of {', '.join(needed)} by name."
+        )
+    try:
+        arrays = np.broadcast_arrays(*(np.asarray(value, dtype=float) for value in inputs.values()))
+    except (TypeError, ValueError):
+        raise InputError(f"{', '.join(inputs)} must be numbers, in shapes that broadcast together.") from None
+    shape = arrays[0].shape if arrays else ()
+    flat = {given.get(name, name): array.ravel() for name, array in zip(inputs, arrays, strict=True)}
+    columns, inside = _completed(problem, flat, int(np.prod(shape)))
+
+    evaluator = make_evaluator(problem, formulation.ansatz, expressions, "fine", boxes)
+    weights = formulation.ansatz.split(approximation.network, approximation.x.detach())
+    results = np.full((len(expressions), len(inside)), np.nan)
+    for rows in _chunks(problem, columns, inside, evaluator.size if isinstance(evaluator, Integrator) else 0):
+        points = {
+            name: torch.from_numpy(column[rows]).to(approximation.x) for name, column in columns.items()
+        }
+        values = evaluator(approximation.network, weights, evaluator.prepare(points))
+        results[:, rows] = torch.stack(values).cpu().double().numpy()
+    return [each.reshape(shape) for each in results]
+
+
+def needed_inputs(problem: Problem, expressions: Sequence[sympy.Expr]) -> list[str]:
+    """The coordinates and parameters on which the expressions depend."""
+    needed = {found.name for each in expressions for found in each.free_symbols}
+    for partial in partials(expressions, problem.fields):
+        needed |= {*problem.arguments[partial.field], *problem.parameters}
+    for name in integral_names(expressions):
+        value, place, where = problem.scope.integrands[name]
+        bound = {*problem.space, *(() if isinstance(place, str) else dict(place))}
+        needed |= set(needed_inputs(problem, [value, where])) - bound
+    return [name for name in problem.inputs if name in needed]
+
+
+def _completed(problem: Problem, given: Columns, count: int) -> tuple[Columns, np.ndarray]:
+    """The points, with values for the other inputs that put them in the region, and where that succeeds."""
+    fillers = sample(problem, Section(problem.region), 128, sobol, np.random.default_rng(0))
+    columns = {name: np.full(count, fillers[name][0]) for name in problem.inputs} | given
+    inside = np.zeros(count, dtype=bool)
+    others = [x for x in problem.space if x not in given]
+    for trial in range(128 if others and not problem.region.is_box else 1):
+        for x in others:
+            columns[x][~inside] = fillers[x][trial]
+        table = np.column_stack([_wrapped(problem, x, columns[x][~inside]) for x in problem.domain])
+        inside[~inside] = problem.region.contains(table)
+        if inside.all():
+            break
+    for name, (low, high) in problem.parameters.items():
+        inside &= np.abs(columns[name] - (low + high) / 2) <= (0.5 + MARGIN) * (high - low)
+    return columns, inside
+
+
+def _wrapped(problem: Problem, x: str, values: Array) -> Array:
+    low, high = problem.domain[x]
+    return low + (values - low) % (high - low) if x in problem.periodic else values
+
+
+def _chunks(problem: Problem, columns: Columns, inside: np.ndarray, nodes: int) -> Iterator[np.ndarray]:
+    """The rows inside, in runs with few enough points and few enough moments, each of which takes `nodes`."""
+    rows = np.flatnonzero(inside)
+    starts = np.zeros(0, dtype=int)
+    if nodes and (moment := [columns[name][rows] for name in problem.inputs if name not in problem.space]):
+        numbers = np.unique(np.stack(moment), axis=1, return_inverse=True)[1]
+        rows = rows[np.argsort(numbers, kind="stable")]
+        starts = np.flatnonzero(np.diff(np.sort(numbers) // max(1, _NODES_AT_ONCE // nodes))) + 1
+    for run in np.split(rows, starts):
+        yield from (run[start : start + CHUNK] for start in range(0, len(run), CHUNK))
+
+
+def quantities(
+    approximation: Approximation, inputs: Mapping[str, ArrayLike] | None = None, boxes: Boxes | None = None
+) -> dict[str, Array]:
+    """The problem's quantities. Unless given, t is the last time and a parameter its middle value."""
+    problem = approximation.formulation.problem
+    if not problem.quantities:
+        return {}
+    moment: dict[str, ArrayLike] = {name: sum(ends) / 2 for name, ends in problem.parameters.items()}
+    moment |= {"t": problem.domain["t"][1]} if "t" in problem.domain else {}
+    values = evaluate(approximation, list(problem.quantities.values()), {**moment, **(inputs or {})}, boxes)
+    return dict(zip(problem.quantities, values, strict=True))
+
+
+def range_notices(approximation: Approximation) -> list[str]:
+    """A sentence for each table or unknown function whose range the solution leaves."""
+    problem = approximation.formulation.problem
+    uses: list[tuple[sympy.Expr, Boundary | Section]]
+    uses = [(each.residual, Section(problem.region)) for each in problem.equations]
+    uses += [(each.residual, each.place) for each in problem.conditions if each.place]
+    uses += [(each.integrand, each.place) for each in problem.integrals.values()]
+    reached: dict[tuple[str, str, float, float], list[float]] = {}
+    for expression, place in uses if problem.scope.functions else ():
+        for lookup, case in dict.fromkeys(lookups(expression)):
+            spline = lookup.args[0].spline
+            names = problem.scope.functions[spline.name].arguments
+            for name, argument, ends in zip(names, lookup.args[1:], spline.ranges, strict=True):
+                if argument.free_symbols <= set(map(symbol, problem.inputs)):
+                    continue  # checked before training
+                points = sample(problem, place, 1024, sobol, np.random.default_rng(0))
+                counted = sympy.Piecewise((argument, case), (ends[0], True))
+                [values] = approximation.arrays([counted], points)
+                reached.setdefault((spline.name, name, *ends), []).extend([values.min(), values.max()])
+    return [
+        f"{function} is known for {name} from {low:.6g} to {high:.6g}, but the solution reaches "
+        f"{name} = {max(values, key=lambda value: abs(value - (low + high) / 2)):.6g}. "
+        f"There {function} holds its end value."
+        for (function, name, low, high), values in reached.items()
+        if max(low - min(values), max(values) - high) > 1e-3 * (high - low)
+    ]

@@ -1,0 +1,61 @@
+"""The keys `exact` and `quantities`: what is measured of a solution, and never trained on."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import sympy
+
+from hspinn_lightning.algebra.expressions import Reader
+from hspinn_lightning.algebra.scope import Scope
+from hspinn_lightning.algebra.symbols import integral_names, partials, symbol
+from hspinn_lightning.algebra.syntax import parse
+from hspinn_lightning.errors import InputError, did_you_mean
+from hspinn_lightning.geometry.places import Section
+from hspinn_lightning.geometry.region import Region
+from hspinn_lightning.problem.conditions import varies_in_space
+from hspinn_lightning.problem.consistency import Probe
+from hspinn_lightning.problem.coverage import check_covered
+from hspinn_lightning.problem.declarations import Declared
+from hspinn_lightning.problem.spec import as_text, blame, entries, signature
+
+
+def read_exact(spec: Mapping[str, Any], declared: Declared, region: Region) -> dict[str, sympy.Expr]:
+    scope, exact = declared.scope, {}
+    known = [*scope.fields, *declared.unknown_functions]
+    for word, text in entries(spec, "exact", "{u: sin(pi*x)}", functions=True).items():
+        with blame(f"exact.{word}", text):
+            name = scope.names.find(signature(word)[0])
+            if name is None or name not in known:
+                raise InputError(f"'{word}' is not a field. {did_you_mean(word, known)}")
+            value = Reader(scope).scalar(parse(as_text(text)))
+            own = scope.arguments.get(name, scope.coordinates)
+            if name not in scope.fields:
+                own = declared.unknown_functions[name].arguments
+            used = [found.symbol.name for found in partials(value, scope.fields)]
+            if set(used) - set(own) or scope.has_normal(value) or integral_names([value]):
+                raise InputError(
+                    "An exact solution may not use fields, integrals or the normal. Write it out."
+                )
+            if guessed := [
+                unknown.split("[")[0] for unknown in declared.unknowns if value.has(symbol(unknown))
+            ]:
+                raise InputError(f"'{guessed[0]}' is yet to be fitted. Write its true value instead.")
+            if others := [x for x in scope.coordinates if x not in own and value.has(symbol(x))]:
+                raise InputError(f"{name} is declared as a function of {', '.join(own)}, not of {others[0]}.")
+            Probe(scope, declared.parameters, declared.unknowns).check_finite(value, Section(region))
+            check_covered(value, Section(region), declared.tables, declared.parameters)
+        exact[name] = value
+    return exact
+
+
+def read_quantities(spec: Mapping[str, Any], scope: Scope) -> dict[str, sympy.Expr]:
+    quantities = {}
+    for name, text in entries(spec, "quantities", "{mean: integral(u)/integral(1)}").items():
+        with blame(f"quantities.{name}", text):
+            quantities[name] = Reader(scope).scalar(parse(as_text(text)))
+            if varies_in_space(quantities[name], scope):
+                raise InputError(
+                    "A quantity is one number at each time, but this varies in space. Write integral(f), "
+                    "integral(f on PLACE), or for the value at a point, integral(f on x = 0.5, y = 0)."
+                )
+    return quantities
