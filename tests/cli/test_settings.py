@@ -102,7 +102,7 @@ def test_bad_options_get_a_line_of_advice(refusal, arguments, advice):
             LINE % "condition: []",
             "more.yaml: data.condition: there is no such setting. Did you mean 'conditions'?",
         ),
-        (LINE % "define: {a: atan2(x, 1)}", "is never closed"),
+        (LINE % "define: {a: atan2(x, 1}", "is never closed"),
         (LINE % "define: [a = 1]", "data.define: '['a = 1']' does not fit: a map is needed"),
         (LINE % "conditions: [u = 2x on x = 0]", "write 2*x"),
         (LINE % "reference: absent.csv", "absent.csv: there is no such file"),
