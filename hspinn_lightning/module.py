@@ -21,7 +21,8 @@ from hspinn_lightning.callbacks import trainers
 from hspinn_lightning.callbacks.checkpoints import Checkpoints, is_customised
 from hspinn_lightning.callbacks.ending import Ending
 from hspinn_lightning.callbacks.monitor import Monitor, RunModule, record, scalars, stop
-from hspinn_lightning.callbacks.report import summarise
+from hspinn_lightning.callbacks.processes import Handover, Watchdog, take_over
+from hspinn_lightning.callbacks.report import devices, summarise
 from hspinn_lightning.callbacks.weighting import RULES, Fixed, GradientNorm, Weighting, read_weighting
 from hspinn_lightning.errors import InputError
 from hspinn_lightning.files.checkpoint import read_checkpoint
@@ -119,7 +120,8 @@ class HSPINN(RunModule):
         given = [callback for callback in callbacks if isinstance(callback, Weighting)]
         self.weighting = self._rule or (given[0] if given else GradientNorm())
         self._checkpoints = Checkpoints() if self.trainer.checkpoint_callbacks else None
-        own = [self.weighting, Monitor(), Ending(self._checkpoints), *filter(None, [self._checkpoints])]
+        own = [self.weighting, Monitor(), Watchdog(), Handover(), Ending(self._checkpoints)]
+        own += filter(None, [self._checkpoints])
         # Lightning drops every plain ModelCheckpoint in favour of a subclass, so hand the user's back.
         return own + [each for each in callbacks if type(each) is ModelCheckpoint and is_customised(each)]
 
@@ -153,8 +155,10 @@ class HSPINN(RunModule):
         if self._is_loaded and not self._stored:
             notices.append("This run starts afresh. To go on from a checkpoint, pass ckpt_path to fit.")
         self._is_loaded = False
-        for notice in notices if self.trainer.is_global_zero else ():
-            print(f"Note: {notice}", flush=True)
+        if self.trainer.is_global_zero:
+            print(
+                f"Training on {devices(run)}.", *(f"Note: {each}" for each in notices), sep="\n", flush=True
+            )
         return [stage.optimizer for stage in run.stages.values()]
 
     # Training
@@ -219,7 +223,6 @@ class HSPINN(RunModule):
                 f"trainer.max_steps: '{self.trainer.max_steps}' is reached already. Raise it, or use -1."
             )
         self._stored, self._is_loaded = checkpoint["hspinn"], True
-        self.weights.data = checkpoint["state_dict"]["weights"].to(self.weights.data, copy=True)
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, map_location: Any = None, **settings: Any) -> Self:  # type: ignore[override]
@@ -234,6 +237,17 @@ class HSPINN(RunModule):
         model._adopt(checkpoint)
         model._is_loaded = True
         return model.to(map_location) if isinstance(map_location, str | torch.device) else model
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
+        """The weights take the size of those that are loaded."""
+        state = dict(state_dict)
+        if handed_over := state.pop("hspinn", None):
+            self._adopt({"hspinn": handed_over, "state_dict": state})
+            self._is_loaded = False
+            take_over(self, handed_over["folder"])
+        elif "weights" in state:
+            self.weights.data = self.weights.new_empty(state["weights"].shape)
+        return super().load_state_dict(state, *args, **kwargs)
 
     def _adopt(self, checkpoint: Mapping[str, Any]) -> None:
         self.run = open_run(checkpoint, self.network if isinstance(self.network, nn.Module) else None)

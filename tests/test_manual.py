@@ -82,3 +82,10 @@ def test_imports_run_as_the_table_of_the_layout_says():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("hspinn_lightning."):
                 other = node.module.split(".")[1]
                 assert other == own or rank[other] < rank[own], f"{path} imports {node.module}"
+
+
+def test_no_file_name_and_no_class_name_occurs_twice():
+    paths = list((ROOT / "hspinn_lightning").rglob("[!_]*.py"))
+    classes = [name for path in paths for name in re.findall(r"^class (\w+)", path.read_text("utf-8"), re.M)]
+    names = [path.name for path in paths] + classes
+    assert [name for name in names if names.count(name) > 1] == []

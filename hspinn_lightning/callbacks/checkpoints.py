@@ -2,6 +2,7 @@
 
 import io
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from hspinn_lightning.callbacks.folders import require_local
 from hspinn_lightning.callbacks.monitor import RunModule
 from hspinn_lightning.errors import InputError
-from hspinn_lightning.files.checkpoint import read_checkpoint, replacing
+from hspinn_lightning.files.checkpoint import HeldOpen, read_checkpoint, replacing
 from hspinn_lightning.run.storage import as_best
 from hspinn_lightning.stages.sequence import STAGES
 
@@ -55,7 +56,9 @@ class Checkpoints(ModelCheckpoint):
     def on_train_batch_end(self, trainer: Trainer, pl_module: RunModule, outputs: Any, *_: Any) -> None:  # type: ignore[override]
         is_due = time.monotonic() > self._due
         if outputs["is_sound"] and pl_module.run.team.any(is_due, pl_module.run.x.data):
-            self.save(trainer, "last", "best")
+            self._due = time.monotonic() + SECONDS
+            with suppress(HeldOpen):  # the next save makes up for it
+                self.save(trainer, "last", "best")
 
     def save(self, trainer: Trainer, *names: str) -> None:
         start = time.monotonic()
@@ -64,10 +67,10 @@ class Checkpoints(ModelCheckpoint):
             try:
                 trainer.save_checkpoint(Path(str(self.dirpath), f"{name}.ckpt"), False, storage_options=name)
             except InputError as error:
-                failure = str(error)
+                failure = error
                 trainer.strategy.barrier()  # the other ranks wait at the end of `save_checkpoint`
             if failure := trainer.strategy.broadcast(failure):
-                raise InputError(failure)
+                raise failure
         now = time.monotonic()
         self._due = now + SECONDS * max(1, 10 * (now - start))
 

@@ -10,6 +10,7 @@ from typing import Any
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import Timer
 
+from hspinn_lightning.callbacks import slurm
 from hspinn_lightning.callbacks.checkpoints import Checkpoints
 from hspinn_lightning.callbacks.monitor import RunModule, record, stop
 from hspinn_lightning.callbacks.report import (
@@ -21,8 +22,14 @@ from hspinn_lightning.callbacks.report import (
 )
 
 
+def _signals(trainer: Trainer) -> dict[int, str]:
+    """Those that end a run, each with its `stopped_by`."""
+    reasons: dict[int, str] = {signal.SIGINT: "interrupt", signal.SIGTERM: "sigterm"}
+    return reasons | ({number: "requeue"} if (number := slurm.requeue_signal(trainer)) else {})
+
+
 class Ending(Callback):
-    """Ctrl-C and SIGTERM end a run after the step at hand, on all ranks together.
+    """Ctrl-C, SIGTERM and SLURM's signal end a run after the step at hand, on all ranks together.
 
     Lightning's own handlers leave in mid-step, or communicate from inside the handler, which can hang.
     """
@@ -32,7 +39,7 @@ class Ending(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if threading.current_thread() is threading.main_thread():
-            for number in signal.SIGINT, signal.SIGTERM:  # when `fit` ends, Lightning puts the old ones back
+            for number in _signals(trainer):  # when `fit` ends, Lightning puts the old handlers back
                 signal.signal(number, self._receive)
 
     def _receive(self, number: int, frame: FrameType | None) -> None:
@@ -45,10 +52,11 @@ class Ending(Callback):
             stop(trainer)
 
     def _reason(self, trainer: Trainer) -> str:
-        for number, reason in (signal.SIGINT, "interrupt"), (signal.SIGTERM, "sigterm"):
+        is_at_limit = trainer.global_step == trainer.max_steps
+        for number, reason in _signals(trainer).items():
             if trainer.strategy.reduce_boolean_decision(self._received == number, all=False):
-                return reason
-        if trainer.global_step == trainer.max_steps:
+                return "max_steps" if is_at_limit and reason == "requeue" else reason
+        if is_at_limit:
             return "max_steps"
         timers = [each for each in trainer.callbacks if isinstance(each, Timer)]  # type: ignore[attr-defined]
         return "max_time" if any((timer.time_remaining() or 0) < 0 for timer in timers) else "trainer"
@@ -58,6 +66,10 @@ class Ending(Callback):
         progress.stopped_by = progress.stopped_by or self._reason(trainer)
         if checkpoints and progress.stopped_by != "nan":
             checkpoints.save(trainer, "last")
+        if progress.stopped_by == "requeue":
+            trainer.save_checkpoint(slurm.job_checkpoint(trainer), weights_only=False)
+        elif progress.stopped_by != "sigterm" and slurm.requeue_signal(trainer) and trainer.is_global_zero:
+            slurm.job_checkpoint(trainer).unlink(missing_ok=True)  # SLURM itself may requeue after SIGTERM
         # After `last`, so that where a run was stopped leaves no trace in how it goes on.
         if progress.history[-1]["step"] != progress.step:
             record(trainer, run, run.check())
@@ -72,3 +84,5 @@ class Ending(Callback):
             last = checkpoints.last_model_path if checkpoints else None
             print(*closing_message(summary, folder, last, explain(run), culprits), sep="\n", flush=True)
         trainer.strategy.barrier()
+        if progress.stopped_by == "requeue" and trainer.is_global_zero:
+            slurm.requeue()  # last of all, since SLURM then ends the job

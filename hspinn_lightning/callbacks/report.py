@@ -2,12 +2,15 @@
 
 import json
 import math
+import re
 import shlex
+import sys
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
@@ -24,10 +27,27 @@ _REASONS = {
     "max_time": "trainer.max_time was reached",
     "interrupt": "it was interrupted",
     "sigterm": "it was told to terminate",
+    "requeue": "SLURM asked for the job to be requeued",
     "trainer": "the trainer or a callback stopped it",
     "nan": "the loss was not finite",
 }
-_CUT_SHORT = ("max_steps", "max_time", "interrupt", "sigterm", "trainer")
+_CUT_SHORT = ("max_steps", "max_time", "interrupt", "sigterm", "requeue", "trainer")
+
+
+def devices(run: Run) -> str:
+    """What the run computes on, as in "4 x cuda (NVIDIA A100)"."""
+    device, threads = run.x.device, torch.get_num_threads()
+    details = {"cpu": f" ({threads} thread{'s' * (threads > 1)})"}.get(device.type, "")
+    if device.type == "cuda":
+        details = f" ({torch.cuda.get_device_name(device)})"
+    return f"{run.team.size} x {device.type}{details}"
+
+
+def quoted(path: str) -> str:
+    """For this system's shell. Those of Windows know no single quotes, and need none for a backslash."""
+    if sys.platform != "win32":
+        return shlex.quote(path)
+    return path if re.fullmatch(r"[\w.:/\\-]+", path) else f'"{path}"'
 
 
 def summarise(run: Run, solution: Approximation) -> dict[str, Any]:
@@ -39,6 +59,7 @@ def summarise(run: Run, solution: Approximation) -> dict[str, Any]:
         "converged": verdict.converged and progress.stopped_by != "nan",
         "stopped_by": progress.stopped_by,
         "train_seconds": progress.seconds,
+        "devices": devices(run),
         "errors": {
             f: each | {"untrained_rel_l2": progress.history[0]["errors"].get(f)} for f, each in errors.items()
         },
@@ -130,10 +151,8 @@ def closing_message(
     yield f"The summary, figures and checkpoints are in {folder}"
     if last and reason in _CUT_SHORT:
         root = folder.parent.parent
-        elsewhere = (
-            "" if root.resolve() == Path.cwd() else f" --trainer.default_root_dir {shlex.quote(str(root))}"
-        )
-        yield f"To resume: python -m hspinn_lightning fit --ckpt_path {shlex.quote(last)}{elsewhere}"
+        elsewhere = "" if root.resolve() == Path.cwd() else f" --trainer.default_root_dir {quoted(str(root))}"
+        yield f"To resume: python -m hspinn_lightning fit --ckpt_path {quoted(last)}{elsewhere}"
 
 
 def _advice(reason: str) -> str:

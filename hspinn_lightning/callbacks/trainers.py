@@ -5,6 +5,7 @@ from lightning.pytorch import Trainer
 
 from hspinn_lightning.callbacks.checkpoints import AtomicIO
 from hspinn_lightning.callbacks.folders import ensure_folder, require_local
+from hspinn_lightning.callbacks.slurm import resume_only_this_job
 from hspinn_lightning.errors import InputError
 from hspinn_lightning.run.options import HALF
 
@@ -13,6 +14,7 @@ def attach(trainer: Trainer) -> None:
     """What must be settled before Lightning calls its first hook."""
     if trainer.max_epochs is None:
         trainer.fit_loop.max_epochs = -1  # or Lightning warns that it takes 1000
+    resume_only_this_job(trainer)
     if trainer.state.fn == "fit":
         for folder in trainer.default_root_dir, trainer.logger and trainer.logger.save_dir:
             require_local(folder)

@@ -11,7 +11,12 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.accelerators import MPSAccelerator
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
-from lightning.pytorch.plugins.environments import TorchElasticEnvironment
+from lightning.pytorch.plugins.environments import (
+    LSFEnvironment,
+    MPIEnvironment,
+    SLURMEnvironment,
+    TorchElasticEnvironment,
+)
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch import nn
 
@@ -158,6 +163,8 @@ class CommandLine(LightningCLI):
         elif settings.devices == "auto" and TorchElasticEnvironment.detect():
             local = int(os.environ["LOCAL_WORLD_SIZE"])
             kwargs |= {"devices": local, "num_nodes": int(os.environ["WORLD_SIZE"]) // local}
+        elif settings.devices == "auto" and not _wants_several(settings):
+            kwargs["devices"] = 1  # the default batch is too small to gain from more
         callbacks = settings.callbacks or []
         callbacks = callbacks if isinstance(callbacks, list) else [callbacks]
         has_bar = settings.barebones or any(isinstance(callback, ProgressBar) for callback in callbacks)
@@ -167,6 +174,12 @@ class CommandLine(LightningCLI):
             return super().instantiate_trainer(**kwargs)
         except (MisconfigurationException, ValueError, TypeError) as error:
             raise InputError(f"trainer: {error}") from None
+
+
+def _wants_several(settings: Any) -> bool:
+    """Whether the trainer's settings or a launcher speak for more than one process."""
+    launchers = SLURMEnvironment, LSFEnvironment, MPIEnvironment
+    return settings.strategy != "auto" or settings.num_nodes > 1 or any(each.detect() for each in launchers)
 
 
 def _states_problem(data: Any) -> bool:

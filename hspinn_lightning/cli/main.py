@@ -54,6 +54,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 141
     except KeyboardInterrupt:
         return 130
+    except SystemExit as exit:  # Lightning answers Ctrl-C with status 1
+        if isinstance(exit.__context__, KeyboardInterrupt):
+            return 130
+        raise
 
 
 def _parser() -> PlainParser:

@@ -1,9 +1,10 @@
 """Checkpoint files: finding them, reading them safely, and writing any file whole or not at all."""
 
 import os
+import time
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -13,6 +14,8 @@ from hspinn_lightning.errors import InputError
 
 FORMAT = 2
 """The version of what stands under the key "hspinn". Raise it, with a migration, when that changes."""
+PAUSES = (0.01, 0.03, 0.1, 0.3, 1.0, 2.0, 0.0)
+"""Seconds after each attempt to replace a file that is held open."""
 _KEYS = {"problem", "sampling", "model", "seed", "form", "lifted", "scales", "plan", "progress"}
 
 
@@ -77,6 +80,21 @@ def check_format(checkpoint: Any, name: str) -> None:
         raise InputError(f"{name}: is no checkpoint of hspinn_lightning. Name one that `fit` wrote.")
 
 
+class HeldOpen(InputError):
+    """Another program keeps a file from being replaced, as a virus scanner does on Windows."""
+
+
+def _replace(partial: Path, path: Path) -> None:
+    for pause in PAUSES:
+        with suppress(PermissionError):
+            return os.replace(partial, path)
+        time.sleep(pause)
+    raise HeldOpen(
+        f"{path}: cannot be replaced. What was saved before is intact. "
+        "Close the program that holds it open, or check its permissions."
+    )
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` once it is whole and on the disk."""
@@ -88,9 +106,10 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
-            partial.replace(path)
+            _replace(partial, path)
         finally:
-            partial.unlink(missing_ok=True)
+            with suppress(OSError):
+                partial.unlink()
     except OSError as error:
         raise InputError(
             f"{path}: cannot be written ({error.strerror}). What was saved before is intact. "

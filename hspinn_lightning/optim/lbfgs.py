@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from hspinn_lightning.optim.line_search import Trial, strong_wolfe
+from hspinn_lightning.optim.team import Team
 
 
 class Differentiable(Protocol):
@@ -17,11 +18,12 @@ class LBFGS(torch.optim.Optimizer):
     """One iteration a step, on one vector, in the compact form of Byrd, Nocedal and Schnabel (1994).
 
     The closure returns the objective. Call `forget_gradient` whenever that changes.
+    The direction and every number that the line search decides on are the first rank's.
     """
 
-    def __init__(self, x: Tensor, history: int = 100) -> None:
+    def __init__(self, x: Tensor, history: int = 100, team: Team | None = None) -> None:
         super().__init__([x], {})
-        self.x, self.history = x, history
+        self.x, self.history, self.team = x, history, team or Team()
 
     def forget_gradient(self) -> None:
         self.state[self.x].pop("gradient", None)
@@ -34,10 +36,10 @@ class LBFGS(torch.optim.Optimizer):
         if len(state.get("sy", ())) != self.history:
             self._clear(state)
         gradient = state["gradient"]
-        direction = self._direction(state, gradient)
+        direction = self.team.agree(self._direction(state, gradient))
 
         def trial(step: float, value: Tensor, gradient: Tensor) -> Trial:
-            number, slope = torch.stack([value, gradient @ direction]).tolist()
+            number, slope = self.team.agree(torch.stack([value, gradient @ direction])).tolist()
             return Trial(step, number, slope, gradient)
 
         best = start = trial(0.0, state["value"], gradient)

@@ -140,7 +140,7 @@ class Run:
         self._tick()
         progress, now, terms = self.progress, self.current, self.formulation.terms
         losses = self.stage.measure(now)
-        residual = float((losses @ self.priors(0.0)).sqrt())
+        residual = float(self.team.agree((losses @ self.priors(0.0)).sqrt()))
         if self.stage.accept(residual):
             x = self.x.detach().to("cpu", copy=True)
             progress.best = {"step": progress.step, "residual": residual, "network": progress.network, "x": x}

@@ -48,4 +48,5 @@ class AdamStage(NetworkStage):
         if math.isfinite(value := float(losses @ objective.term_weights)):
             run.x.grad = gradient
             move()
+            run.team.agree(run.x.data)
         return {"value": value, "losses": losses, "gradient_norms": norms, "weights": run.progress.weights}

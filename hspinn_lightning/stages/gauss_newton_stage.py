@@ -151,7 +151,7 @@ class GaussNewtonStage(NetworkStage):
             self.lowest_when_widened = progress.lowest
 
     def _adopt(self, network: MLP, x: Tensor) -> None:
-        self.run.x.data, self.run.x.grad = x, None
+        self.run.x.data, self.run.x.grad = self.run.team.agree(x), None
         self.run.progress.network, self.recent = asdict(network), []
 
     def _gained(self, factor: float) -> bool:

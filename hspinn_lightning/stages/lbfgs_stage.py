@@ -38,7 +38,7 @@ class LBFGSStage(NetworkStage):
 
     @cached_property
     def optimizer(self) -> LBFGS:
-        return LBFGS(self.run.x, self.settings.history)
+        return LBFGS(self.run.x, self.settings.history, self.run.team)
 
     def step(self, draw: Draw, move: Move) -> dict[str, Any]:
         if fresh := self.done % (self.settings.refresh or math.inf) == 0:

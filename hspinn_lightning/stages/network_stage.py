@@ -3,12 +3,14 @@
 from functools import cached_property
 from typing import ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from hspinn_lightning.loss.collocation import draw_points, point_counts, resample
+from hspinn_lightning.loss.collocation import blocks, draw_points, point_counts, resample
 from hspinn_lightning.loss.formulation import Formulation
 from hspinn_lightning.loss.objective import Batch, Objective
+from hspinn_lightning.optim.team import Team
 from hspinn_lightning.problem.sampling import Array, Columns, Draw
 from hspinn_lightning.run.stage import Stage
 
@@ -39,7 +41,13 @@ class NetworkStage(Stage):
                 progress.drawn_at = draw.step
                 self._resample(draw, counts[0], method == "residual" and horizon == 1)
             points = draw_points(
-                formulation, draw.at(progress.drawn_at), method, counts, self._adaptive_points(), horizon
+                formulation,
+                draw.at(progress.drawn_at),
+                method,
+                counts,
+                self._adaptive_points(),
+                horizon,
+                run.team,
             )
             batch = Batch(formulation, points, run.x.detach(), run.team)
         else:
@@ -52,18 +60,26 @@ class NetworkStage(Stage):
         return None if points is None else points.cpu().numpy()
 
     def _resample(self, draw: Draw, count: int, is_wanted: bool) -> None:
-        run, x, last = self.run, self.run.x.detach(), self._adaptive_points()
+        progress, last = self.run.progress, self._adaptive_points()
+        if not is_wanted:
+            progress.adaptive_points = None
+        elif last is None or last.shape[1] != count // 2 or self.done % self.resample_every == 0:
+            progress.adaptive_points = self._chosen(draw, count, last)
+
+    def _chosen(self, draw: Draw, count: int, last: Array | None) -> Tensor:
+        """The ranks score a single block together. Of several, each takes some for itself."""
+        run, x, every = self.run, self.run.x.detach(), blocks(count)
+        scorers, owners = (run.team, Team()) if len(every) == 1 else (Team(), run.team)
 
         def score(pool: Columns) -> Array:
-            batch, network = Batch(run.formulation, [pool], x, run.team), run.network(run.progress.network)
+            batch, network = Batch(run.formulation, [pool], x, scorers), run.network(run.progress.network)
             return batch.by_group(network, x, 0).norm(dim=1).cpu().double().numpy()
 
-        if not is_wanted:
-            run.progress.adaptive_points = None
-        elif last is None or last.shape[1] != count // 2 or self.done % self.resample_every == 0:
-            run.progress.adaptive_points = torch.from_numpy(
-                resample(run.formulation, draw, count, last, score)
-            )
+        mine = [
+            resample(run.formulation, draw, count, last, score, b) for b in every[owners.share(len(every))]
+        ]
+        points = torch.from_numpy(np.hstack([np.empty((len(run.formulation.problem.inputs), 0)), *mine]))
+        return points if owners.size == 1 else owners.gather(points.T.to(x.device)).T.cpu()
 
     def losses(self) -> dict[str, float]:
         assert self.objective

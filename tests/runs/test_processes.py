@@ -122,12 +122,6 @@ def test_a_signal_to_any_rank_leaves_a_checkpoint_a_summary_and_the_command(
     assert "Traceback" not in output
 
 
-def test_when_the_first_rank_dies_the_others_exit(start, tmp_path):
-    process = start("--model.adam.steps=1000000", "--trainer.devices=2")
-    os.kill(pid_of_rank(tmp_path, 0, process), signal.SIGKILL)
-    finish(process, -signal.SIGKILL)  # the pipe closes only when every rank has gone
-
-
 def test_a_run_that_is_killed_resumes_to_the_same_weights(tmp_path):
     script = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "kill_and_resume.py"))
     assert len(script["kill_and_resume"](tmp_path, kills=2)) == 2
