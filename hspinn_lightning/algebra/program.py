@@ -5,6 +5,7 @@ of a lifting or a mask small, and no source text is generated or executed.
 """
 
 import math
+import operator
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -22,6 +23,8 @@ from hspinn_lightning.errors import InputError
 
 Registers = list[Any]
 
+_NAME = operator.attrgetter("name")
+
 
 class Program:
     """A growing list of steps, each one operation on inputs, numbers and earlier steps."""
@@ -37,11 +40,11 @@ class Program:
         if expression.is_Atom or expression.is_number:
             return expression
         if expression not in self._names:
-            if isinstance(expression, sympy.Piecewise):
-                step = sympy.Piecewise(*((self.let(a), self.let(b)) for a, b in expression.args))
+            step = _rebuilt(expression, [self.let(operand) for operand in operands(expression)])
+            if step.func is not expression.func or not all(a.is_Atom or a.is_number for a in operands(step)):
+                self._names[expression] = self.let(step)  # SymPy has rewritten it
             else:
-                step = expression.func(*map(self.let, expression.args))
-            self._names[expression] = self._name(step) if step == expression else self.let(step)
+                self._names[expression] = self._names[step] = self._names.get(step) or self._name(step)
         return self._names[expression]
 
     def _name(self, step: sympy.Basic) -> sympy.Symbol:
@@ -74,8 +77,8 @@ class Program:
                 halves = (self.let(sympy.Mul(*part)) for part in (step.args[:half], step.args[half:]))
                 total = self._diff(self.let(sympy.Mul(*halves)), by)
             else:
-                inner = {arg: self._diff(arg, by) for arg in sorted(step.free_symbols, key=str)}
-                total = sum(self.let(_slope(step, arg)) * d for arg, d in inner.items() if d != 0)
+                inner = {arg: self._diff(arg, by) for arg in sorted(step.free_symbols, key=_NAME)}
+                total = sympy.Add(*(self.let(_slope(step, arg)) * d for arg, d in inner.items() if d != 0))
             self._derivatives[name, by] = self.let(total)
         return self._derivatives[name, by]
 
@@ -83,9 +86,26 @@ class Program:
         return Compiled(self.steps, [self.let(output) for output in outputs], varying)
 
 
+def _rebuilt(expression: sympy.Basic, parts: Sequence[sympy.Basic]) -> sympy.Basic:
+    """The same operation on other operands. SymPy labours over cases and comparisons of symbols in vain."""
+    if isinstance(expression, sympy.Piecewise):
+        is_plain = all(case.is_Symbol for case in parts[1:-1:2]) and len(set(parts[::2])) > 1
+        return sympy.Piecewise(*zip(parts[::2], parts[1::2], strict=True), evaluate=not is_plain)
+    if expression.is_Relational and any(part.is_Symbol for part in parts):
+        return expression.func(*parts, evaluate=False)
+    return expression.func(*parts)
+
+
 def _slope(step: sympy.Basic, argument: sympy.Symbol) -> sympy.Basic:
+    """∂step/∂argument. The common cases are spelled out, since SymPy's general `diff` is slow."""
+    if step.is_Add:
+        return sympy.S.One
+    if step.is_Mul:
+        return sympy.Mul(*(factor for factor in step.args if factor != argument))
     if step.is_Pow and step.base == argument and step.exp != argument:
         return step.exp * argument ** (step.exp - 1)  # SymPy's own form divides by the base
+    if step.is_Function and step.args == (argument,):
+        return step.fdiff()
     return step.diff(argument)
 
 
@@ -116,12 +136,13 @@ class Compiled:
         outputs: Sequence[sympy.Basic],
         varying: Collection[sympy.Symbol],
     ) -> None:
-        needed = set(outputs)
-        for name in reversed(list(steps)):
-            if name in needed:
-                needed.update(operands(steps[name]))
+        needed, pending = set(), list(outputs)
+        while pending:
+            if (name := pending.pop()) not in needed:
+                needed.add(name)
+                pending += operands(steps[name]) if name in steps else ()
         slots = {name: slot for slot, name in enumerate(needed, start=1)}  # slot 0: any input
-        leaves = needed - steps.keys()
+        leaves = {name for name in needed if name not in steps}
         self.inputs = {name.name: slots[name] for name in leaves if name.is_Symbol}
         self._outputs = [slots[name] for name in outputs]
         self._start: Registers = [None] * (len(slots) + 1)
@@ -131,9 +152,8 @@ class Compiled:
         self._fixed: list[tuple[int, Operation, list[int]]] = []
         self._moving: list[tuple[int, Operation, list[int]]] = []
         moving = set(varying)
-        for name, step in steps.items():
-            if name not in needed:
-                continue
+        for name in sorted(needed - leaves, key=_NAME):
+            step = steps[name]
             used = [slots[operand] for operand in operands(step)]
             if isinstance(step, sympy.Piecewise):
                 line: tuple[int, Operation, list[int]] = (slots[name], choose, [0, *used])
@@ -185,9 +205,11 @@ class Function:
     def __init__(self, expression: Any, program: Program | None = None) -> None:
         self._several = isinstance(expression, list)
         self._compiled = (program or Program()).compile(expression if self._several else [expression])
+        self.inputs = self._compiled.inputs.keys()
 
     def __call__(self, values: Mapping[str, ArrayLike]) -> NDArray[Any]:
         arrays = np.broadcast_arrays(*(np.asarray(value, dtype=float) for value in values.values()))
-        tensors = {name: torch.from_numpy(array.copy()) for name, array in zip(values, arrays, strict=True)}
+        pairs = enumerate(zip(values, arrays, strict=True))  # the first gives the shape, needed or not
+        tensors = {name: torch.from_numpy(a.copy()) for k, (name, a) in pairs if not k or name in self.inputs}
         results = self._compiled(tensors or {"": torch.from_numpy(np.zeros(()))})
         return (torch.stack(results) if self._several else results[0]).numpy()

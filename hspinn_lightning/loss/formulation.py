@@ -49,6 +49,7 @@ class Formulation:
     ) -> None:
         self.problem, self.settings = problem, settings
         self._evaluators: dict[tuple[sympy.Expr, ...], Evaluator] = {}
+        self._gauges: dict[Row, Gauge] = {}
         hard = settings.constraints == "hard"
         self.lifted = lifted or (self._lift() if hard else Lifted())
         self.exact = self.lifted.exact
@@ -82,7 +83,7 @@ class Formulation:
 
     def _estimated_scales(self) -> dict[str, FieldScale]:
         stated = [group for group in groups(self.problem) if not group.wraps]
-        every = [gauge for each in gauges(self.problem, stated) for gauge in each]
+        every = [gauge for each in gauges(self.problem, stated, self._gauges) for gauge in each]
         guesses = {name: function.guess for name, function in self.problem.unknown_functions.items()}
         return field_scales(self.problem.fields, every, guesses)
 
@@ -132,7 +133,7 @@ class Formulation:
 
     @cached_property
     def gauges(self) -> list[list[Gauge]]:
-        return gauges(self.problem, self.groups)
+        return gauges(self.problem, self.groups, self._gauges)
 
     def sizes(self, scales: Mapping[str, FieldScale]) -> list[list[float]]:
         """What each residual of each group is measured against."""

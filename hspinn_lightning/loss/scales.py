@@ -11,12 +11,13 @@ from statistics import geometric_mean
 import numpy as np
 import sympy
 
-from hspinn_lightning.algebra.program import Function
+from hspinn_lightning.algebra.program import Function, Program
 from hspinn_lightning.algebra.symbols import Partial, partials
 from hspinn_lightning.loss.nodes import local_form
-from hspinn_lightning.loss.terms import Group
+from hspinn_lightning.loss.terms import Group, Row
 from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.problem.sampling import Array, Columns
+from hspinn_lightning.problem.wellposed import slopes_of
 
 PROBES = 512
 
@@ -46,9 +47,15 @@ class Gauge:
         self.partials = partials(residual, problem.fields)
         self.fields = [field for field in problem.fields if any(p.field == field for p in self.partials)]
         self.is_equation = is_equation
-        self._residual = Function(residual)
-        self._slopes = {partial: Function(residual.diff(partial.symbol)) for partial in self.partials}
+        program = Program()
+        self._residual = Function(residual, program)
+        self._slopes = slopes_of(residual, problem.fields, program)
         self._values: dict[str, Array | float] = {**probes, **problem.unknowns}
+        # The sizes of the slopes that do not depend on the fields, as in a linear problem.
+        known = self._values.keys()
+        self._fixed = {
+            p: _rms(slope(self._values)) for p, slope in self._slopes.items() if slope.inputs <= known
+        }
         self._count = len(next(iter(probes.values())))
         # The slowest wave that fits in the box changes by its amplitude over L/π.
         self._lengths = {x: (b - a) / (1 if x == "t" else math.pi) for x, (a, b) in problem.domain.items()}
@@ -90,10 +97,10 @@ class Gauge:
 
     def stiffness(self, scales: Mapping[str, FieldScale]) -> dict[Partial, float]:
         """How much each derivative moves the residual when its field changes by one unit."""
-        state = self._state(scales)
-        return {
-            partial: _rms(slope(state)) / self._length(partial) for partial, slope in self._slopes.items()
-        }
+        varying = {p: slope for p, slope in self._slopes.items() if p not in self._fixed}
+        state = self._state(scales) if varying else {}
+        sizes = self._fixed | {partial: _rms(slope(state)) for partial, slope in varying.items()}
+        return {partial: sizes[partial] / self._length(partial) for partial in self.partials}
 
     def size(self, scales: Mapping[str, FieldScale]) -> float:
         """The residual that an error as large as the fields themselves would cause."""
@@ -104,12 +111,17 @@ class Gauge:
         return math.sqrt(whole * in_time) if self.is_equation and in_time else whole
 
 
-def gauges(problem: Problem, groups: Iterable[Group]) -> list[list[Gauge]]:
-    """For each group, one gauge for each of its residuals."""
+def gauges(
+    problem: Problem, groups: Iterable[Group], known: dict[Row, Gauge] | None = None
+) -> list[list[Gauge]]:
+    """For each group, one gauge for each of its residuals. `known` keeps those of stated lines for reuse."""
     result = []
     for group in groups:
-        probes = group.probes(PROBES)
-        result.append([Gauge(problem, row.residual, probes, group.role == "interior") for row in group.rows])
+        made = {} if known is None or group.is_jump else known
+        probes = group.probes(PROBES) if any(row not in made for row in group.rows) else {}
+        for row in group.rows:
+            made[row] = made.get(row) or Gauge(problem, row.residual, probes, group.role == "interior")
+        result.append([made[row] for row in group.rows])
     return result
 
 

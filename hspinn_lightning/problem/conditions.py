@@ -16,7 +16,7 @@ from hspinn_lightning.algebra.tokens import Tokens
 from hspinn_lightning.errors import InputError, TooRough
 from hspinn_lightning.geometry.places import Boundary, Section, rest
 from hspinn_lightning.geometry.region import Piece, Region
-from hspinn_lightning.problem.equations import Equation, read_residual, read_sides
+from hspinn_lightning.problem.equations import Equation, checked, read_sides
 from hspinn_lightning.problem.spec import SPLIT, Line, blame
 
 Kind = Literal["dirichlet", "neumann", "robin", "initial", "final", "point", "inner", "integral", "periodic"]
@@ -51,8 +51,8 @@ def read_statement(line: Line, scope: Scope) -> Statement:
         difference = read_sides(tokens)
         if not tokens.take("on"):
             tokens.expect("end", "'on' and a place")
-            return Statement(line, (), _placeless(read_residual(difference, reader, scope), scope))
-        residual = read_residual(difference, reader, scope)
+            return Statement(line, (), _placeless(checked(reader.scalar(difference), scope), scope))
+        residual = checked(reader.scalar(difference), scope)
         where = places(tokens)
         tokens.expect("end", "'and', 'where' or nothing more")
         return Statement(line, (), residual, *reader.places(where))

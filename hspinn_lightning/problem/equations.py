@@ -24,17 +24,17 @@ class Equation:
 
 def read_equation(line: Line, scope: Scope) -> Equation:
     with blame("equations", line.text):
-        tokens, reader = Tokens(line.text), Reader(scope)
+        tokens = Tokens(line.text)
         difference = read_sides(tokens)
         if tokens.next.kind in ("on", "where"):
             raise InputError(
                 "An equation holds everywhere. Move this to `conditions`, or use where(c, a, b)."
             )
         tokens.finish()
-        residual = read_residual(difference, reader, scope)
+        marked = (marker := FluxReader(scope)).scalar(difference)
+        residual = checked(Reader(scope).scalar(difference) if marker.fluxes else marked, scope)
         if scope.has_normal(residual):
             raise InputError("The normal exists only on the boundary. Use it under `conditions`.")
-        marked = (marker := FluxReader(scope)).scalar(difference)
     return Equation(
         line.name or f"equation_{line.position}", line.text, residual, marked, tuple(marker.fluxes)
     )
@@ -49,8 +49,7 @@ def read_sides(tokens: Tokens) -> Node:
     return Node("+", (left, Node("negative", (arithmetic(tokens),))))
 
 
-def read_residual(difference: Node, reader: Reader, scope: Scope) -> sympy.Expr:
-    residual = reader.scalar(difference)
+def checked(residual: sympy.Expr, scope: Scope) -> sympy.Expr:
     if not fields_in(residual, scope) and not _holds_coefficients(residual, scope):
         raise InputError(f"It says nothing about the fields ({', '.join(scope.fields)}). Use one of them.")
     if integral_names(scope.integrands[name].value for name in integral_names([residual])):

@@ -2,14 +2,13 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import sympy
 from sympy.core.relational import Relational
 
-from hspinn_lightning.algebra.building import Builder
-from hspinn_lightning.algebra.program import Function
+from hspinn_lightning.algebra.program import Function, Program
 from hspinn_lightning.algebra.symbols import Partial, normal, partials, symbol
 from hspinn_lightning.geometry.places import Boundary, Section
 from hspinn_lightning.geometry.region import Piece
@@ -19,7 +18,7 @@ from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.problem.readings import Table
 from hspinn_lightning.problem.spec import quote
 
-Slopes = dict[Partial, sympy.Expr]
+Slopes = dict[Partial, Function]
 """The coefficients of a linearised equation."""
 Cover = list[tuple[set[str], np.ndarray]]
 """For each condition, its fields and the sampled points at which it holds."""
@@ -136,15 +135,17 @@ def _initial(problem: Problem) -> Iterator[str]:
         )
 
 
+def slopes_of(residual: sympy.Expr, fields: Sequence[str], program: Program | None = None) -> Slopes:
+    program = program or Program()
+    return {p: Function(program.diff(residual, p.symbol), program) for p in partials(residual, fields)}
+
+
 def _boundary(problem: Problem) -> Iterator[str]:
     if len(problem.domain) == 1 and problem.region.pieces:
         yield from _ends(problem)
         return
     labels: dict[str, list[str]] = {}
-    slopes = [
-        {p: Builder().diff(each.residual, p.symbol) for p in partials(each.residual, problem.fields)}
-        for each in problem.equations
-    ]
+    slopes = [slopes_of(each.residual, problem.fields) for each in problem.equations]
     for piece in (piece for piece in problem.region.pieces if not is_axis(piece, problem.scope)):
         values = _values(problem, Boundary(problem.region, ((piece, sympy.true),)))
         for field in _short(_needed(problem, slopes, values), _cover(problem, piece, values)):
@@ -191,7 +192,7 @@ def _needed(problem: Problem, equations: list[Slopes], values: Table) -> dict[st
     for slopes in equations:
         across = {}  # each derivative's share of the one along the normal
         for partial, slope in slopes.items():
-            coefficient = Function(slope)({name.name: values[name.name] for name in slope.free_symbols})
+            coefficient = slope(values)
             regular &= np.isfinite(coefficient)
             normals = [values[normal(name).name] for name in partial.by if name != "t"]
             across[partial] = np.where(regular, coefficient, 0) * math.prod(normals)
@@ -209,7 +210,7 @@ def _rounding(problem: Problem, slopes: Slopes) -> float:
     """A flow this weak is none: sin(pi*x) is not quite zero at x = 1."""
     values = _values(problem, Section(problem.region))
     speeds = (slope for partial, slope in slopes.items() if partial.by not in ((), ("t",)))
-    return 1e-9 * max((np.abs(Function(speed)(values)).max() for speed in speeds), default=0)
+    return 1e-9 * max((np.abs(speed(values)).max() for speed in speeds), default=0)
 
 
 def _is_transport(problem: Problem, slopes: Slopes) -> bool:
@@ -218,5 +219,7 @@ def _is_transport(problem: Problem, slopes: Slopes) -> bool:
         len(problem.fields) == 1
         and Partial(problem.fields[0], ("t",)) in slopes
         and all(len(partial.by) <= 1 for partial in slopes)
-        and not partials([slope for partial, slope in slopes.items() if partial.by], problem.fields)
+        and not partials(
+            (symbol(x) for p, slope in slopes.items() if p.by for x in slope.inputs), problem.fields
+        )
     )
