@@ -16,10 +16,13 @@ from hspinn_lightning.errors import InputError
 from hspinn_lightning.figures.outline import region_figure
 from hspinn_lightning.geometry.places import Boundary
 from hspinn_lightning.loss.formulation import Formulation
+from hspinn_lightning.loss.nodes import place_nodes
 from hspinn_lightning.loss.scales import gauges
 from hspinn_lightning.loss.terms import Group, groups
 from hspinn_lightning.module import HSPINN
 from hspinn_lightning.pdes import PDE
+from hspinn_lightning.problem.equations import fields_in
+from hspinn_lightning.problem.integrals import Integral
 from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.problem.sampling import Array, Columns
 
@@ -73,29 +76,54 @@ def _problem(problem: Problem) -> Rows:
     def spans(names: Iterable[str]) -> str:
         return ", ".join("{} from {:.6g} to {:.6g}".format(name, *problem.inputs[name]) for name in names)
 
-    yield "fields", ", ".join(problem.fields)
+    declared = problem.scope.arguments | {n: each.arguments for n, each in problem.scope.functions.items()}
+
+    def written(name: str) -> str:
+        return f"{name}({', '.join(declared[name])})" if name in declared else name
+
+    yield "fields", ", ".join(written(f) for f in problem.fields if f not in problem.unknown_functions)
     yield "domain", spans(problem.domain)
+    if problem.scope.system.name != "cartesian":
+        yield "coordinates", problem.scope.system.name
     if shape := problem.spec.get("region"):
         yield "region", cut(shape)
     if problem.parameters:
         yield "parameters", spans(problem.parameters)
-    if problem.unknowns:
-        yield (
-            "unknowns",
-            ", ".join(f"{name} (first guess {guess:g})" for name, guess in problem.unknowns.items()),
-        )
+    if unknowns := [_unknown(problem, name, written(name)) for name in (*problem.constants, *problem.unknown_functions)]:
+        yield "unknowns", ", ".join(unknowns)
+    for name, function in problem.tables.items():
+        ends = zip(function.arguments, function.spline.ranges, strict=True)
+        reach = ", ".join(f"{x} from {low:.6g} to {high:.6g}" for x, (low, high) in ends)
+        values = f"{function.rows:,} {'scattered ' * bool(function.cloud)}values"
+        yield "table", f"{written(name)}: {values}, {function.interpolation}, for {reach}"
     for key, table in ("observations", problem.observations), ("reference", problem.reference):
         if table:
-            counts = {field: np.isfinite(table[field]).sum() for field in problem.fields if field in table}
+            counts = {field: np.isfinite(table[field]).sum() for field in table if field not in problem.inputs}
             yield key, ", ".join(f"{count:,} values of {field}" for field, count in counts.items())
     for field, expression in problem.exact.items():
         yield "exact", f"{field} = {notation(expression)}"
+    for name in problem.quantities:
+        yield "quantity", f"{name} = {cut(str(problem.spec['quantities'][name]))}"
+
+
+def _unknown(problem: Problem, name: str, written: str) -> str:
+    function = problem.unknown_functions.get(name)
+    low, high = problem.bounds.get(function.coefficients[0] if function and function.span else name, (-np.inf, np.inf))
+    notes = [f"first guess {function.guess if function else problem.unknowns[name]:g}"]
+    notes += [f"{word} {end:g}" for word, end in (("above", low), ("below", high)) if np.isfinite(end)]
+    if function and function.span:
+        notes.append("fitted from {} = {:.6g} to {:.6g}".format(*function.arguments, *function.span))
+    return f"{written} ({', '.join(notes)})"
 
 
 def _equations(problem: Problem) -> Rows:
     for equation in problem.equations:
         yield equation.name, cut(equation.text)
         yield "", f"read as {notation(equation.residual)} = 0"
+    for name, integral in problem.integrals.items():
+        place = problem.scope.integrands[name].place
+        over = place if isinstance(place, str) else ", ".join(f"{x} = {at:g}" for x, at in place)
+        yield notation(symbol(name)), f"of {notation(integral.integrand)} over {over or 'the region'}"
 
 
 def _conditions(formulation: Formulation) -> Rows:
@@ -133,11 +161,12 @@ def _verdicts(formulation: Formulation) -> Rows:
     problem = formulation.problem
     stated = [group for group in groups(problem) if group.role != "observations"] if problem.exact else []
     for group, measures in zip(stated, gauges(problem, stated), strict=True):
-        points = group.probes(_PROBES)
+        points = group.probes(_PROBES // (32 if problem.integrals else 1))
         sized = zip(group.rows, measures, strict=True)
         for term, pairs in itertools.groupby(sized, lambda pair: pair[0].term):
             relative = [row.residual / gauge.size(formulation.scales) for row, gauge in pairs]
-            yield term, _verdict(group, relative, points)
+            if term not in problem.hidden_equations:
+                yield term, _verdict(group, relative, points)
 
 
 @np.errstate(all="ignore")
@@ -145,7 +174,7 @@ def _verdict(group: Group, residuals: Sequence[sympy.Expr], points: Columns) -> 
     problem = group.problem
 
     def lacking(expressions: Iterable[sympy.Expr]) -> list[str]:
-        return sorted({found.field for found in partials(expressions, problem.fields)} - problem.exact.keys())
+        return sorted({f for each in expressions for f in fields_in(each, problem.scope)} - problem.exact.keys())
 
     known = [residual for residual in residuals if not lacking([residual])]
     if not known:
@@ -157,7 +186,9 @@ def _verdict(group: Group, residuals: Sequence[sympy.Expr], points: Columns) -> 
     if np.isnan(sizes).all():
         return "not tried: it has no value there"
     worst = np.nanargmax(sizes)
-    guessed = ", ".join(name for name in problem.unknowns if any(each.has(symbol(name)) for each in known))
+    parts = [*known, *(each.integrand for each in problem.integrals_in(known).values())]
+    used = (name for name in problem.unknowns if any(each.has(symbol(name)) for each in parts))
+    guessed = ", ".join(dict.fromkeys(name.partition("[")[0] for name in used))
     if sizes[worst] <= SATISFIED:
         return f"yes ({sizes[worst]:.1e})" + (f", at the first guess of {guessed}" if guessed else "")
     if guessed:
@@ -170,7 +201,20 @@ def _of_exact(problem: Problem, residuals: Sequence[sympy.Expr], points: Columns
     """(residuals, points) values, with `exact` for the fields and the first guesses for the unknowns."""
     program, tensors = Program(), {name: torch.tensor(column) for name, column in points.items()}
     values: dict[str, Array | float] = {**points, **problem.unknowns}
+    values |= {name: _integral_of_exact(problem, each, points) for name, each in problem.integrals_in(residuals).items()}
     for partial in partials(residuals, problem.fields):
         step = program.diff(problem.exact[partial.field], *map(symbol, partial.by))
         values[partial.symbol.name] = program.compile([step])(tensors)[0].numpy()
     return np.stack([Function(residual)(values) for residual in residuals])
+
+
+def _integral_of_exact(problem: Problem, integral: Integral, points: Columns) -> Array:
+    """Its value at the time and the parameters of each point."""
+    moments = {name: points[name][:, None] for name in problem.inputs if name not in problem.space}
+    total = np.zeros(1)
+    for nodes in place_nodes(problem, integral.place, [integral.integrand], "steady"):
+        given = moments | nodes.columns
+        grid = dict(zip(given, np.broadcast_arrays(*given.values()), strict=True))
+        values = _of_exact(problem, [integral.integrand], grid)[0]
+        total = total + np.where(Function(nodes.where)(grid), values, 0) @ nodes.weights
+    return total

@@ -14,7 +14,7 @@ from hspinn_lightning.cli.complaints import misfit, shorten
 from hspinn_lightning.cli.settings import Setting, as_yaml, catalogue, dotted, help_text, is_section
 from hspinn_lightning.errors import InputError
 from hspinn_lightning.files.configs import load_yaml, read_config
-from hspinn_lightning.pdes.pde import TABLES
+from hspinn_lightning.pdes.sources import move_files
 from hspinn_lightning.run.options import NetworkSettings
 
 
@@ -79,9 +79,7 @@ def _sections(entries: dict[str, Any], section: str, settings: dict[str, Setting
 
 
 def anchor_tables(data: Any) -> None:
-    """Make the table files of a `data` section absolute, so that a saved config still finds them."""
+    """Make the files of a `data` section absolute, so that a saved config still finds them."""
     if isinstance(data, dict | Namespace):
         anchor_tables(data.get("init_args"))
-        for key in TABLES:
-            if isinstance(data.get(key), str | Path):
-                data[key] = os.path.abspath(os.path.expanduser(data[key]))
+        move_files(data, lambda path: os.path.abspath(os.path.expanduser(path)))

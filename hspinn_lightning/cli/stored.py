@@ -13,7 +13,8 @@ from hspinn_lightning.cli.settings import Setting, describe, is_section, members
 from hspinn_lightning.errors import InputError
 from hspinn_lightning.files.checkpoint import read_checkpoint
 from hspinn_lightning.module import HSPINN
-from hspinn_lightning.pdes.pde import PDE, TABLES
+from hspinn_lightning.pdes.pde import PDE
+from hspinn_lightning.pdes.sources import refer_to
 from hspinn_lightning.problem.spec import quote
 
 
@@ -23,8 +24,7 @@ def stored_config(path: Path, with_problem: bool, with_weighting: bool) -> dict[
         data = _known({"sampling": stored["sampling"]}, "data", describe(PDE, "data"))
         if with_problem:
             data |= _known(stored["problem"], "data", describe(PDE, "data"))
-            # Tables stay where they are: a config may name a checkpoint as their file.
-            data |= {key: os.path.abspath(path) for key in TABLES if key in data}
+            refer_to(data, os.path.abspath(path))  # tables and meshes stay where they are
         model = _known(stored["model"], "model", describe(HSPINN, "model"))
         if (weighting := model.pop("weighting", None)) and with_weighting:
             model["weighting"] = _weighting(weighting)

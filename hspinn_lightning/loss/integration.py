@@ -82,7 +82,7 @@ class Integrator(Evaluator):
 
     def sharing_moments(self, points: Columns) -> Columns:
         """The points, each moved to the moment of one that is near it in time."""
-        if not self._moment:
+        if not self._moment or not len(points[self._moment[0]]):
             return points
         table = np.stack([points[name] for name in self._moment])
         most, count = int(np.clip(NODES_A_STEP // self.size, *MOMENTS)), table.shape[1]

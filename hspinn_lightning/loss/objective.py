@@ -10,10 +10,11 @@ from torch import Tensor
 
 from hspinn_lightning.ansatz.evaluator import Evaluator, Network, Prepared
 from hspinn_lightning.ansatz.networks import MLP, Tape
+from hspinn_lightning.loss.collocation import WHOLE
 from hspinn_lightning.loss.formulation import Formulation
 from hspinn_lightning.loss.integration import Integrator, PreparedIntegrals
 from hspinn_lightning.optim.team import Team
-from hspinn_lightning.problem.sampling import Columns
+from hspinn_lightning.problem.sampling import Array, Columns
 
 CHUNK = 2048
 """The most points that go through the network at once, which bounds the memory. A GPU takes eight times as
@@ -45,12 +46,9 @@ class Batch:
         names, most = list(formulation.terms), CHUNK * (1 if like.is_cpu else 8)
         for index, columns in enumerate(points):
             group, evaluator = formulation.groups[index], formulation.evaluators[index]
-            if isinstance(evaluator, Integrator):
-                columns = evaluator.sharing_moments(columns)
-            table = np.stack(list(columns.values()))
-            count, terms = table.shape[1], [names.index(row.term) for row in group.rows]
+            count, terms = len(next(iter(columns.values()))), [names.index(row.term) for row in group.rows]
             self.rows += count * len(terms)
-            mine = table[:, team.share(count)]
+            mine = _share(evaluator, columns, count, team)
             for part in np.array_split(mine, -(-mine.shape[1] // most), axis=1) if mine.size else ():
                 if group.is_jump:
                     sides = group.sides(
@@ -75,6 +73,16 @@ class Batch:
             if chunk.group == group
         ]
         return self.team.gather(torch.cat([x.new_zeros(0, len(self.formulation.groups[group].rows)), *parts]))
+
+
+def _share(evaluator: Evaluator, columns: Columns, count: int, team: Team) -> Array:
+    """This rank's points, as (columns, points). Of a large batch it knows no others."""
+    mine = team.share(count)
+    if count > WHOLE:
+        columns, mine = {name: column[mine] for name, column in columns.items()}, slice(None)
+    if isinstance(evaluator, Integrator):
+        columns = evaluator.sharing_moments(columns)
+    return np.stack([column[mine] for column in columns.values()])
 
 
 @dataclass
