@@ -89,7 +89,9 @@ def _problem(problem: Problem) -> Rows:
         yield "region", cut(shape)
     if problem.parameters:
         yield "parameters", spans(problem.parameters)
-    if unknowns := [_unknown(problem, name, written(name)) for name in (*problem.constants, *problem.unknown_functions)]:
+    if unknowns := [
+        _unknown(problem, name, written(name)) for name in (*problem.constants, *problem.unknown_functions)
+    ]:
         yield "unknowns", ", ".join(unknowns)
     for name, function in problem.tables.items():
         ends = zip(function.arguments, function.spline.ranges, strict=True)
@@ -98,7 +100,9 @@ def _problem(problem: Problem) -> Rows:
         yield "table", f"{written(name)}: {values}, {function.interpolation}, for {reach}"
     for key, table in ("observations", problem.observations), ("reference", problem.reference):
         if table:
-            counts = {field: np.isfinite(table[field]).sum() for field in table if field not in problem.inputs}
+            counts = {
+                field: np.isfinite(table[field]).sum() for field in table if field not in problem.inputs
+            }
             yield key, ", ".join(f"{count:,} values of {field}" for field, count in counts.items())
     for field, expression in problem.exact.items():
         yield "exact", f"{field} = {notation(expression)}"
@@ -108,7 +112,9 @@ def _problem(problem: Problem) -> Rows:
 
 def _unknown(problem: Problem, name: str, written: str) -> str:
     function = problem.unknown_functions.get(name)
-    low, high = problem.bounds.get(function.coefficients[0] if function and function.span else name, (-np.inf, np.inf))
+    low, high = problem.bounds.get(
+        function.coefficients[0] if function and function.span else name, (-np.inf, np.inf)
+    )
     notes = [f"first guess {function.guess if function else problem.unknowns[name]:g}"]
     notes += [f"{word} {end:g}" for word, end in (("above", low), ("below", high)) if np.isfinite(end)]
     if function and function.span:
@@ -174,7 +180,9 @@ def _verdict(group: Group, residuals: Sequence[sympy.Expr], points: Columns) -> 
     problem = group.problem
 
     def lacking(expressions: Iterable[sympy.Expr]) -> list[str]:
-        return sorted({f for each in expressions for f in fields_in(each, problem.scope)} - problem.exact.keys())
+        return sorted(
+            {f for each in expressions for f in fields_in(each, problem.scope)} - problem.exact.keys()
+        )
 
     known = [residual for residual in residuals if not lacking([residual])]
     if not known:
@@ -201,7 +209,10 @@ def _of_exact(problem: Problem, residuals: Sequence[sympy.Expr], points: Columns
     """(residuals, points) values, with `exact` for the fields and the first guesses for the unknowns."""
     program, tensors = Program(), {name: torch.tensor(column) for name, column in points.items()}
     values: dict[str, Array | float] = {**points, **problem.unknowns}
-    values |= {name: _integral_of_exact(problem, each, points) for name, each in problem.integrals_in(residuals).items()}
+    values |= {
+        name: _integral_of_exact(problem, each, points)
+        for name, each in problem.integrals_in(residuals).items()
+    }
     for partial in partials(residuals, problem.fields):
         step = program.diff(problem.exact[partial.field], *map(symbol, partial.by))
         values[partial.symbol.name] = program.compile([step])(tensors)[0].numpy()

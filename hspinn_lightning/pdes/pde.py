@@ -19,7 +19,8 @@ from hspinn_lightning.problem.sampling import Draw, Sampler, Sampling
 # instantiate classes; an empty value passes, for the problem's own check to explain.
 Expression = int | float | str | None
 Lines = Sequence[Expression | Mapping[str, Expression]] | Mapping[str, Expression] | str
-Table = str | Path | Mapping[str, Sequence[float]]
+Columns = Mapping[str, Sequence[float]]
+Table = Columns | str | Path  # what stands after Path would be saved as text
 Unknown = Expression | Mapping[str, Expression] | Sequence[Expression]
 
 __all__ = ["PDE", "TABLES"]
@@ -73,7 +74,7 @@ class PDE(LightningDataModule):
         exact: Mapping[str, Expression] | None = None,
         reference: Table | None = None,
         sampling: Sampling = Sampling(),  # noqa: B008  (never changed; the command line lists its fields)
-        tables: Mapping[str, Table | Mapping[str, Table] | None] | None = None,
+        tables: Mapping[str, Columns | Mapping[str, Table] | str | Path | None] | None = None,
         coordinates: str | None = None,
         quantities: Mapping[str, Expression] | None = None,
     ) -> None:

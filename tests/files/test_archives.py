@@ -111,7 +111,7 @@ def test_npz_refusals(tmp_path, arrays, cause):
 @pytest.mark.parametrize("gap", [",", "\t", " ", "     "])
 def test_comsols_column_for_each_time(tmp_path, gap):
     header = ["% X", "u (K) @ t=0", "T (K) @ t=0", "u (K) @ t=2E-1", "T (K) @ t=2E-1"]
-    rows = [["% Model:", "bar.mph"], ["% Nodes:", "2"], header, "0 1 9 2 9".split(), "0.5 3 9 4 9".split()]
+    rows = [["% Model:", "bar.mph"], ["% Nodes:", "2"], header, [*"01929"], ["0.5", *"3949"]]
     (tmp_path / "u.txt").write_text("\n".join(gap.join(row) for row in rows))
     found = read(tmp_path / "u.txt", "x", "t", "u")
     assert found == {"x": [0, 0.5, 0, 0.5], "t": [0, 0, 0.2, 0.2], "u": [1, 3, 2, 4]}
