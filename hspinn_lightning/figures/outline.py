@@ -1,22 +1,29 @@
 """The region, with sample points coloured by condition."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from hspinn_lightning.figures.canvas import MAX_LEGEND, Sheet, plain, styles
 from hspinn_lightning.figures.plane import frame, ordered
 from hspinn_lightning.figures.slices import take
+from hspinn_lightning.geometry.facets import Facets
 from hspinn_lightning.geometry.places import Boundary, Section
 from hspinn_lightning.loss.formulation import Formulation
 from hspinn_lightning.problem.problem import Problem
-from hspinn_lightning.problem.sampling import Columns, sample, sobol
+from hspinn_lightning.problem.sampling import Array, Columns, sample, sobol
 
 MAX_PLANES = 3
+MAX_DRAWN = 100_000
+"""Of more facets than this, only some are drawn."""
 
 
 class Cloud(NamedTuple):
@@ -32,20 +39,24 @@ def region_figure(formulation: Formulation) -> Figure:
     starts = range(0, len(names), 2)[:MAX_PLANES]
     pairs = [names[k : k + 2] if k + 1 < len(names) else [names[0], names[k]] for k in starts]
     panels = len(pairs) + (len(names) > 2)
-    figure = Sheet(figsize=(4 + 4 * panels, 4.8), layout="constrained")
+    named = _named_facets(problem)
+    grid = (2 if named else 1, panels)
+    figure = Sheet(figsize=(4 + 4 * panels, 4.8 * grid[0]), layout="constrained")
     if len(names) == 1:
         _line(figure.add_subplot(), names[0], clouds[:MAX_LEGEND])
         return figure
     if len(names) > 2:
-        axes = figure.add_subplot(1, panels, 1, projection="3d")
+        axes = figure.add_subplot(*grid, 1, projection="3d")
         for cloud in clouds[1:]:
             axes.plot(*(cloud.points[name] for name in names[:3]), **cloud.style)
         axes.set(**{f"{axis}label": plain(name) for axis, name in zip("xyz", names, strict=False)})
         axes.set_box_aspect(None, zoom=0.85)
         axes.locator_params(nbins=4)
     for position, pair in enumerate(pairs, start=panels - len(pairs) + 1):
-        axes = figure.add_subplot(1, panels, position, title="projection" if len(names) > 2 else "")
+        axes = figure.add_subplot(*grid, position, title="projection" if len(names) > 2 else "")
         _plane(axes, problem, pair, clouds)
+    if named:
+        _part(figure, problem, named)
     figure.name({cloud.name: Line2D([], [], **cloud.style) for cloud in clouds})
     return figure
 
@@ -77,6 +88,40 @@ def _clouds(formulation: Formulation) -> Iterator[Cloud]:
     if table := problem.observations:
         points = take(table, random.permutation(len(next(iter(table.values()))))[:1024])
         yield Cloud("observations", points, dots | {"color": "black", "marker": "x", "markeredgewidth": 0.7})
+
+
+def _named_facets(problem: Problem) -> dict[str, Array]:
+    """The corners of the boundary's facets, by the names that their file gives them."""
+    found: dict[str, list[Array]] = {}
+    for piece in problem.region.pieces:
+        if isinstance(piece.patch, Facets):
+            corners = piece.patch.corners
+            name = ", ".join(name for name in piece.names[1:] if name != "box") or piece.owner
+            found.setdefault(name, []).append(corners[problem.region.carries(piece, corners.mean(axis=1))])
+    return {name: np.concatenate(parts) for name, parts in found.items()}
+
+
+def _part(figure: Figure, problem: Problem, named: Mapping[str, Array]) -> None:
+    """The second row: the named boundaries, in space from two opposite sides."""
+    colours = {name: style["color"] for name, style in zip(named, styles("marker", "o"), strict=False)}
+    step = sum(map(len, named.values())) // MAX_DRAWN + 1
+    corners = np.concatenate(list(named.values()))[::step]
+    painted = np.repeat(to_rgba_array(list(colours.values())), list(map(len, named.values())), axis=0)[::step]
+    axes: Any
+    if len(problem.space) == 2:
+        axes = figure.add_subplot(2, 1, 2)
+        frame(axes, problem, problem.space)
+        axes.add_collection(LineCollection(list(corners), colors=painted, linewidths=3, zorder=3))
+    for view in range(2) if len(problem.space) == 3 else ():
+        axes = figure.add_subplot(2, 2, 3 + view, projection="3d", elev=30 - 60 * view, azim=180 * view - 60)
+        axes.add_collection3d(Poly3DCollection(corners, facecolors=painted, shade=True, antialiased=False))
+        for axis, name in zip("xyz", problem.space, strict=True):
+            axes.set(**{f"{axis}label": plain(name), f"{axis}lim": problem.domain[name]})
+        axes.set_box_aspect(np.maximum(problem.region.widths / problem.region.widths.max(), 0.1), zoom=0.9)
+        axes.locator_params(nbins=3)
+    handles = [Patch(color=colour) for colour in colours.values()][:MAX_LEGEND]
+    labels = [plain(name) for name in named][:MAX_LEGEND]
+    axes.legend(handles, labels, title="named boundaries", loc="center left", bbox_to_anchor=(1.1, 0.5))
 
 
 def _line(axes: Axes, x: str, clouds: Sequence[Cloud]) -> None:

@@ -7,8 +7,8 @@ import numpy as np
 
 from hspinn_lightning.geometry import series
 from hspinn_lightning.geometry.reduction import Cuts, cut_rule, gauss, live, together
-from hspinn_lightning.geometry.series import ZERO, Index
-from hspinn_lightning.geometry.surfaces import Array, Mask
+from hspinn_lightning.geometry.series import ZERO
+from hspinn_lightning.geometry.surfaces import Array, Index, Mask
 
 Level = Callable[[Array], Array]
 """(n, len(domain)) points -> (n,) values: smooth, and zero on a surface."""

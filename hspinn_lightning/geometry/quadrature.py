@@ -2,6 +2,7 @@
 
 `low` and `high` are (B, len(domain)), and lie within the domain. An axis with low == high is flat, in all
 boxes of a call alike, and has measure 1. `order` counts the Gauss points along each axis of each smooth part.
+Where facets pass through a box, its rule has a bounded number of points and is good to about 1e-5.
 """
 
 import itertools
@@ -9,26 +10,32 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from hspinn_lightning.geometry.cutting import Cutter, Level, Rule, cut_boxes, split_rule
+from hspinn_lightning.files.meshes import unique_rows
+from hspinn_lightning.geometry.corners import corners, end_points
+from hspinn_lightning.geometry.cutting import Cutter, Level, Rule, cut_boxes, merged, split_rule
+from hspinn_lightning.geometry.facets import Facets
+from hspinn_lightning.geometry.polyhedra import Partition
 from hspinn_lightning.geometry.region import Piece, Region
-from hspinn_lightning.geometry.series import Index
-from hspinn_lightning.geometry.surfaces import Arc, Array, Curve, Flat, Mask, Segment
+from hspinn_lightning.geometry.shapes import Quadric
+from hspinn_lightning.geometry.simplices import ROUNDING, within
+from hspinn_lightning.geometry.slicing import Cutting, in_boxes, on_facets
+from hspinn_lightning.geometry.surfaces import Arc, Array, Flat, Index, Mask, Segment
+from hspinn_lightning.geometry.thinning import thinned
 
 __all__ = ["Level", "Rule", "boundary_rule", "corners", "crossed", "level_rule", "touching", "volume_rule"]
-
-_ROUNDING = 1e-14
-"""Of the size of a coordinate: positions closer than this are the same."""
 
 
 def crossed(region: Region, low: Array, high: Array, levels: Sequence[Level] = ()) -> Mask:
     """Whether the boundary or a level may pass through each open box."""
-    return cut_boxes(_cutters(region, region.pieces, levels), low, high)
+    cutting = _cutting(region, region.pieces, levels, region.contains)
+    return cut_boxes(cutting.smooth, low, high) | _has_facets(cutting, low, high)
 
 
 def volume_rule(region: Region, low: Array, high: Array, order: int, levels: Sequence[Level] = ()) -> Rule:
     """The region's part of each box. A flat box on the boundary counts as inside."""
-    cutters = _cutters(region, region.pieces, levels)
-    return split_rule(cutters, low, high, order, _inside(region, low, high))
+    return _rule(
+        _cutting(region, region.pieces, levels, _inside(region, low, high)), low, high, order, levels
+    )
 
 
 def level_rule(
@@ -38,8 +45,11 @@ def level_rule(
 
     Where it lies on a face between two boxes, it belongs to the one in which level > 0.
     """
-    cutters = _cutters(region, region.pieces, [other for other in levels if other is not level])
-    return split_rule(cutters, low, high, order, _inside(region, low, high), Cutter(level))
+    levels = [other for other in levels if other is not level]
+    cutting = _cutting(region, region.pieces, levels, _inside(region, low, high))
+    if isinstance(level, Partition):
+        return _thinned(on_facets(cutting, level.facets, 1, low, high, order), low, high, order, levels)
+    return _rule(cutting, low, high, order, levels, Cutter(level))
 
 
 def boundary_rule(
@@ -47,19 +57,17 @@ def boundary_rule(
 ) -> Rule:
     """A piece, with outward normals. On a face between two boxes, it belongs to that on the region's side."""
     columns, patch = region.columns, piece.patch
-    others = [] if isinstance(patch, Curve) else [other for other in region.pieces if other is not piece]
-    cutters = _cutters(region, others, levels)
+    cutting = _around(region, piece, levels)
+    if isinstance(patch, Facets):
+        rule = _thinned(on_facets(cutting, patch, piece.side, low, high, order), low, high, order, levels)
+        return rule._replace(normals=0.0 - rule.normals)
     if isinstance(patch, Flat) and np.count_nonzero(patch.inward) == 1:
         box, low, high = _on_plane(region, piece, low, high)
-        rule = split_rule(cutters, low, high, order, lambda x: region.carries(piece, x[:, columns]))
+        rule = _rule(cutting, low, high, order, levels)
         rule = rule._replace(box=box[rule.box])
     else:
-
-        def on_piece(points: Array) -> Mask:
-            return region.touches(piece, points[:, columns], 1e-11)
-
-        cutters += _ends(region, piece)
-        rule = split_rule(cutters, low, high, order, on_piece, _cutter(region, piece))
+        cutting = cutting._replace(smooth=[*cutting.smooth, *_ends(region, piece)])
+        rule = _rule(cutting, low, high, order, levels, _cutter(region, patch, piece.side))
     rule.normals[:] = 0
     rule.normals[:, columns] = piece.normals(rule.points[:, columns])
     return rule
@@ -68,41 +76,54 @@ def boundary_rule(
 def touching(region: Region, piece: Piece, low: Array, high: Array) -> Mask:
     """Whether each closed box, with a slack of 1e-9 of its size, meets the piece."""
     slack = np.zeros_like(low, dtype=float)
-    sizes = (high - low)[:, region.columns] / region.widths
-    slack[:, region.columns] = 1e-9 * sizes.max(axis=1, keepdims=True) * region.widths + 20 * _rounding(
-        region
-    )
-    # Time does not matter, so one moment will do.
-    found = boundary_rule(region, piece, low - slack, np.where(slack > 0, high + slack, low), 1).box
+    sizes = ((high - low)[:, region.columns] / region.widths).max(axis=1, keepdims=True)
+    slack[:, region.columns] = 1e-9 * sizes * region.widths + 20 * _rounding(region)
+    low, high = low - slack, np.where(slack > 0, high + slack, low)  # one moment in time will do
+    if isinstance(piece.patch, Facets):
+        found = on_facets(_around(region, piece, ()), piece.patch, piece.side, low, high, 1).box
+    else:
+        found = boundary_rule(region, piece, low, high, 2).box
     return np.bincount(found, minlength=len(low)) > 0
 
 
-def corners(region: Region) -> Array:
-    """(n, len(space)): in the plane, the ends of pieces at which the boundary turns."""
-    found: list[tuple[Array, list[Array]]] = []
-    for piece in region.pieces if len(region.space) == 2 else ():
-        ends = _end_points(piece)
-        for end, normal in zip(ends, piece.normals(ends), strict=True):
-            same = [normals for point, normals in found if (abs(point - end) <= 1e-7 * region.widths).all()]
-            if same:
-                same[0].append(normal)
-            else:
-                found.append((end, [normal]))
-    turning = [point for point, normals in found if np.ptp(normals, axis=0).max() > 1e-6]
-    return np.reshape(turning, (len(turning), len(region.space)))
+def _rule(
+    cutting: Cutting,
+    low: Array,
+    high: Array,
+    order: int,
+    levels: Sequence[Level],
+    target: Cutter | None = None,
+) -> Rule:
+    faceted = _has_facets(cutting, low, high)
+    plain, cut = np.flatnonzero(~faceted), np.flatnonzero(faceted)
+    rule = split_rule(cutting.smooth, low[plain], high[plain], order, cutting.keep, target)
+    rules = [rule._replace(box=plain[rule.box])]
+    for batch in np.array_split(cut, len(cut) // 64 + 1) if len(cut) else ():  # fine rules are large
+        rule = in_boxes(cutting, low[batch], high[batch], order, target)
+        rule = _thinned(rule, low[batch], high[batch], order, levels)
+        rules.append(rule._replace(box=batch[rule.box]))
+    return merged(rules)
 
 
-def _end_points(piece: Piece) -> Array:
-    curve = piece.patch
-    if not isinstance(curve, Curve) or (
-        isinstance(curve, Arc) and curve.last - curve.first > 2 * np.pi - 1e-9
-    ):
-        return np.empty((0, 2))
-    return curve.at(np.array([0.0, 1.0]))
+def _thinned(rule: Rule, low: Array, high: Array, order: int, levels: Sequence[Level]) -> Rule:
+    """Each box's part on each side of the levels is thinned alone."""
+    signs = (
+        each.is_positive(rule.points) if isinstance(each, Partition) else each(rule.points) > 0
+        for each in levels
+    )
+    parts = unique_rows(np.column_stack([rule.box, *signs]))[1] if levels and len(rule.box) else rule.box
+    return thinned(rule, parts, order, int((high > low).any(axis=0).sum()) - bool(rule.normals.any()))
+
+
+def _has_facets(cutting: Cutting, low: Array, high: Array) -> Mask:
+    found = np.zeros(len(low), dtype=bool)
+    if cutting.faceted and (high > low)[:, cutting.columns].any():
+        found[within(cutting.faceted, cutting.columns, low, high).box] = True
+    return found
 
 
 def _rounding(region: Region) -> Array:
-    return _ROUNDING * np.maximum(abs(region.low), abs(region.high))
+    return ROUNDING * np.maximum(abs(region.low), abs(region.high))
 
 
 def _inside(region: Region, low: Array, high: Array) -> Callable[[Array], Mask]:
@@ -117,30 +138,48 @@ def _inside(region: Region, low: Array, high: Array) -> Callable[[Array], Mask]:
     return lambda points: np.any([region.inside(points[:, region.columns] + by) for by in nudges], axis=0)
 
 
-def _bounded(region: Region, level: Callable[[Array], Array], low: Array, high: Array) -> Cutter:
-    """A quadric in space that matters only between two corners."""
-    bounds = np.repeat([[-np.inf], [np.inf]], len(region.domain), axis=1)
-    bounds[:, region.columns] = low - _rounding(region), high + _rounding(region)
-    return Cutter(lambda points: level(points[:, region.columns]), bounds, is_quadric=True)
+def _cutter(
+    region: Region, patch: Quadric, side: int = 1, bounds: tuple[Array, Array] | None = None
+) -> Cutter:
+    """The patch's whole surface, in the boxes that meet its bounds."""
+    low, high = bounds or patch.bounds
+    reach = np.repeat([[-np.inf], [np.inf]], len(region.domain), axis=1)
+    reach[:, region.columns] = low - _rounding(region), high + _rounding(region)
+    return Cutter(
+        lambda points: side * patch.level(list(points[:, region.columns].T)), reach, is_quadric=True
+    )
 
 
-def _cutter(region: Region, piece: Piece) -> Cutter:
-    return _bounded(region, lambda x: piece.side * piece.patch.level(list(x.T)), *piece.patch.bounds)
+def _cutting(
+    region: Region, pieces: Sequence[Piece], levels: Sequence[Level], keep: Callable[[Array], Mask]
+) -> Cutting:
+    patches = dict.fromkeys(piece.patch for piece in pieces if not piece.face)
+    smooth = [_cutter(region, patch) for patch in patches if not isinstance(patch, Facets)]
+    smooth += [Cutter(level) for level in levels if not isinstance(level, Partition)]
+    faceted = [patch for patch in patches if isinstance(patch, Facets)]
+    faceted += [level.facets for level in levels if isinstance(level, Partition)]
+    return Cutting(smooth, faceted, region.columns, keep)
 
 
-def _cutters(region: Region, pieces: Sequence[Piece], levels: Sequence[Level]) -> list[Cutter]:
-    return [*(_cutter(region, piece) for piece in pieces if not piece.face), *map(Cutter, levels)]
+def _around(region: Region, piece: Piece, levels: Sequence[Level]) -> Cutting:
+    """What cuts a piece: the levels and, unless it is cut to size, the other outlines."""
+    patch = piece.patch
+
+    def keep(points: Array) -> Mask:
+        x = points[:, region.columns]
+        return region.carries(piece, x) if isinstance(patch, Facets) else region.touches(piece, x, 1e-11)
+
+    others = [] if isinstance(patch, Segment | Arc) else [o for o in region.outlines if o.patch is not patch]
+    if isinstance(patch, Facets):
+        others = [other for other in others if other.owner != piece.owner]
+    return _cutting(region, others, levels, keep)
 
 
 def _ends(region: Region, piece: Piece) -> list[Cutter]:
     """The lines across a curve at its ends."""
-
-    def across(line: Segment) -> Cutter:
-        return _bounded(region, lambda x: line.level(list(x.T)), np.array(line.start), np.array(line.start))
-
-    ends = _end_points(piece)
+    ends = end_points(piece)
     tips = ends + piece.normals(ends) * region.widths.min() if len(ends) else ends
-    return [across(Segment(tuple(end), tuple(tip))) for end, tip in zip(ends, tips, strict=True)]
+    return [_cutter(region, Segment(tuple(a), tuple(b)), 1, (a, a)) for a, b in zip(ends, tips, strict=True)]
 
 
 def _on_plane(region: Region, piece: Piece, low: Array, high: Array) -> tuple[Index, Array, Array]:

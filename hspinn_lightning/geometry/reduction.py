@@ -13,8 +13,8 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebder
 
 from hspinn_lightning.geometry import series
-from hspinn_lightning.geometry.series import ZERO, Index
-from hspinn_lightning.geometry.surfaces import Array, Mask
+from hspinn_lightning.geometry.series import ZERO
+from hspinn_lightning.geometry.surfaces import Array, Index, Mask
 
 MOST_HALVINGS = 20
 """For each axis. Only where surfaces are singular, as at a cone's tip, are they used up."""

@@ -4,16 +4,18 @@ Tolerances and measures are taken with the box scaled to a unit cube, so they do
 """
 
 import itertools
-import math
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from scipy.optimize import brentq
 
 from hspinn_lightning.errors import InputError, did_you_mean
-from hspinn_lightning.geometry.shapes import Shape
-from hspinn_lightning.geometry.surfaces import Arc, Array, Curve, Face, Mask, Patch, Segment
+from hspinn_lightning.geometry.crossings import crossings
+from hspinn_lightning.geometry.facets import Facets
+from hspinn_lightning.geometry.polyhedra import Partition, Polyhedron
+from hspinn_lightning.geometry.shapes import Patch, Shape, box_faces
+from hspinn_lightning.geometry.surfaces import Arc, Array, Flat, Mask, Segment
 
 Tree = str | tuple[str, "Tree", "Tree"]
 
@@ -25,9 +27,9 @@ _STEP = 1e-9
 
 @dataclass(frozen=True)
 class Piece:
-    """A smooth piece of the boundary. In the plane its patch is cut to size; in space it may overhang."""
+    """A piece of the boundary. A segment or an arc is cut to size; any other patch may overhang."""
 
-    names: tuple[str, ...]  # "box" and the shapes on whose outline it lies
+    names: tuple[str, ...]  # "box", the shapes on whose outline it lies, and their names for it
     label: str
     face: tuple[str, float] | None
     patch: Patch
@@ -60,13 +62,22 @@ class Region:
         self.widths = self.high - self.low
         self._tree, self._declared = tree, dict(shapes or {})
         self._shapes = {name: self._shape(name) for name in _leaves(tree) if name != "box"}
-        self._outlines = [*self._faces(), *self._shape_outlines()]
-        found = [piece for outline in self._outlines for piece in self._pieces_of(outline)]
+        own, faces = list(self._shape_outlines()), list(self._faces())
+        # Where outlines coincide, the first has the piece. Those that can be cut to size come last.
+        plane = [piece for piece in own if isinstance(piece.patch, Segment | Arc)]
+        self.outlines = (*(piece for piece in own if piece not in plane), *faces, *plane)
+        found = [piece for outline in self.outlines for piece in self._pieces_of(outline)]
         if self.space and not found:
             raise InputError("The region is empty. Check that its shapes overlap the domain and each other.")
         self.is_box = all(piece.face for piece in found)
         self.pieces = tuple(piece for piece in found if not (piece.face and piece.face[0] in self.periodic))
         self._check_periodic()
+
+    @cached_property
+    def interfaces(self) -> tuple[Partition, ...]:
+        """The surfaces between the named volumes of every declared mesh."""
+        meshes = (shape for shape in self._declared.values() if isinstance(shape, Polyhedron))
+        return tuple(each for mesh in meshes for each in mesh.partitions(self.columns))
 
     def face(self, coordinate: str, value: float) -> tuple[Piece, ...]:
         """The pieces on one face of the box."""
@@ -93,8 +104,19 @@ class Region:
             raise InputError(
                 "There is no boundary: the problem has no space coordinate that is not periodic."
             )
+        meshes = {key: shape for key, shape in self._declared.items() if isinstance(shape, Polyhedron)}
+        for key, mesh in meshes.items():
+            if name in mesh.places or name in mesh.volumes.keys() - self._declared.keys():
+                what = "lies inside or outside the region" if name in mesh.places else "is a volume"
+                what = what if key in self._shapes else f"belongs to '{key}', which `region` does not use"
+                raise InputError(f"'{name}' is no part of the region's boundary: it {what}.")
         if name not in (known := ["box", "boundary", "rest", *self._declared]):
-            raise InputError(f"There is no place or shape '{name}'. {did_you_mean(name, known)}")
+            listed = "".join(
+                f" The file of '{key}' names: {', '.join(mesh.places) or 'no place'}."
+                for key, mesh in meshes.items()
+            )
+            known += [place for mesh in meshes.values() for place in mesh.places]
+            raise InputError(f"There is no place or shape '{name}'. {did_you_mean(name, known)}{listed}")
         if name != "box" and name not in self._shapes:
             raise InputError(f"'{name}' is no part of the boundary, because `region` does not use it.")
         raise InputError(f"'{name}' is no part of the region's boundary.")
@@ -109,7 +131,7 @@ class Region:
             return in_box
         x = points[:, self.columns]
         # The nudge, in no special direction, takes points off the seam between two joined shapes.
-        nudged = x + _STEP * self.widths * np.sqrt([0.2, 0.3, 0.5])[: len(self.space)]
+        nudged = x + _STEP * self.widths * np.sqrt(np.resize([0.2, 0.3, 0.5], len(self.space)))
         step = _STEP * self.widths
         found = self.inside(np.clip(nudged, self.low + step, self.high - step))
         for piece in self.pieces:
@@ -123,7 +145,8 @@ class Region:
 
     def carries(self, piece: Piece, x: Array) -> Mask:
         """Which points of a piece's patch lie on the boundary."""
-        if len(self.space) == 2 or not self._shapes:
+        is_alone = len(self._shapes) == 1 and isinstance(piece.patch, Facets)
+        if isinstance(piece.patch, Segment | Arc) or is_alone or not self._shapes:
             return np.ones(len(x), dtype=bool)
         return self._sides(piece.patch, x) == piece.side
 
@@ -152,49 +175,79 @@ class Region:
         return {"-": left & ~right, "|": left | right, "&": left & right}[tree[0]]
 
     def _faces(self) -> Iterator[Piece]:
-        for axis, name in enumerate(self.space):
-            for value, sign in zip(self.domain[name], (1, -1), strict=True):
-                start, stop = (
-                    tuple(value if k == axis else float(c) for k, c in enumerate(corner))
-                    for corner in (self.low, self.high)
-                )
-                patch: Patch = Face(start, stop, axis, sign)
-                if len(self.space) == 2:
-                    patch = Segment(start, stop) if (sign > 0) == (axis == 1) else Segment(stop, start)
-                yield Piece(("box",), f"{name} = {value:g}", (name, value), patch, 1)
+        for face in box_faces(tuple(self.low.tolist()), tuple(self.high.tolist())):
+            name, value, ends = self.space[face.axis], face.start[face.axis], (face.start, face.stop)
+            patch: Patch = face
+            if len(self.space) == 2:
+                patch = Segment(*ends) if (face.sign > 0) == (face.axis == 1) else Segment(*ends[::-1])
+            yield Piece(("box",), f"{name} = {value:g}", (name, value), patch, 1)
 
     def _shape_outlines(self) -> Iterator[Piece]:
         for name, shape in self._shapes.items():
-            for patch in shape.patches:
-                yield Piece((name,), name, None, patch, 1)
+            if isinstance(shape, Polyhedron):
+                parts = [((name, *own), patch) for own, patch in shape.parts(self.low, self.high)]
+            else:
+                parts = [((name,), patch) for patch in shape.patches]
+            for names, patch in parts:
+                piece = Piece(names, names[-1], None, patch, 1)
+                for face in self._faces() if not isinstance(patch, Segment | Arc) else ():
+                    assert isinstance(face.patch, Flat)
+                    gaps = face.patch.level(list((np.array(patch.bounds)).T))
+                    if (abs(gaps) <= _STEP * abs(self.widths @ face.patch.inward)).all():
+                        label = piece.label if names[1:] else face.label
+                        piece = replace(piece, names=(*names, "box"), label=label, face=face.face)
+                yield piece
 
     def _sides(self, patch: Patch, x: Array) -> Array:
-        """At points of a patch: 1 or -1 where the region lies on that side alone, otherwise 0."""
+        """At points of a patch: 1 or -1 where the region lies on that side alone, otherwise 0.
+
+        It is 0 too where an earlier outline runs along this one.
+        """
         across = patch.gradient(x) * self.widths
         step = _STEP * self.widths * across / np.linalg.norm(across, axis=1, keepdims=True)
-        return self.inside(x + step).astype(float) - self.inside(x - step)
+        sides = self.inside(x + step).astype(float) - self.inside(x - step)
+        owner = next(outline.owner for outline in self.outlines if outline.patch is patch)
+        for other in itertools.takewhile(lambda outline: outline.patch is not patch, self.outlines):
+            if other.owner != owner and not isinstance(other.patch, Segment | Arc):
+                near = np.flatnonzero(sides)
+                near = near[self._lies_on(other.patch, x[near])]
+                along = (other.normals(x[near]) * across[near] / self.widths).sum(axis=1)
+                sides[near[abs(along) > 0.999 * np.linalg.norm(across[near] / self.widths, axis=1)]] = 0
+        return sides
+
+    def _lies_on(self, patch: Patch, x: Array) -> Mask:
+        return (abs(patch.nearest(x, self.widths) - x) <= _STEP * self.widths).all(axis=1)
 
     def _pieces_of(self, outline: Piece) -> Iterator[Piece]:
+        patch = outline.patch
         if not self._shapes:
             yield outline
-        elif isinstance(outline.patch, Curve):
-            yield from self._stretches(outline, outline.patch)
+        elif isinstance(patch, Segment | Arc):
+            yield from self._stretches(outline, patch)
         else:
-            x = outline.patch.map(np.random.default_rng(0).random((8192, 2)), self.widths)
-            for side in sorted(set(self._sides(outline.patch, x)) - {0}):
-                if names := self._names(outline, x):
-                    yield Piece(names, outline.label, outline.face, outline.patch, int(side))
+            count = min(8 * len(patch.corners), 8192) if isinstance(patch, Facets) else 8192
+            x = patch.map(np.random.default_rng(0).random((count, len(self.space) - 1)), self.widths)
+            sides = self._sides(patch, x)
+            for side in sorted(set(sides) - {0}):
+                if names := self._names(outline, x[sides == side]):
+                    yield Piece(names, outline.label, outline.face, patch, int(side))
 
     def _names(self, outline: Piece, x: Array) -> tuple[str, ...]:
-        """The owners of the outlines through all these points; none if an earlier outline has them."""
+        """The names of the outlines through all these points; none if an earlier outline has them."""
         through = [
             other
-            for other in self._outlines
-            if other is outline or (abs(other.patch.nearest(x, self.widths) - x) <= _STEP * self.widths).all()
+            for other in self.outlines
+            if other is outline
+            or (
+                other.owner != outline.owner
+                and all(self._lies_on(other.patch, each).all() for each in (x[:1], x))
+            )
         ]
-        return tuple(dict.fromkeys(other.owner for other in through)) if through[0] is outline else ()
+        return (
+            tuple(dict.fromkeys(n for other in through for n in other.names)) if through[0] is outline else ()
+        )
 
-    def _stretches(self, outline: Piece, curve: Curve) -> Iterator[Piece]:
+    def _stretches(self, outline: Piece, curve: Segment | Arc) -> Iterator[Piece]:
         """Cut a curve wherever another outline meets it, and keep the stretches that bound the region."""
 
         def state(span: tuple[float, float]) -> tuple[int, tuple[str, ...]]:
@@ -203,7 +256,9 @@ class Region:
             return side, self._names(outline, x) if side else ()
 
         cuts = [0.0]
-        for cut in sorted(cut for other in self._outlines for cut in self._crossings(curve, other.patch)):
+        for cut in sorted(
+            cut for other in self.outlines for cut in crossings(curve, other.patch, self.widths)
+        ):
             if cuts[-1] + 1e-7 < cut < 1 - 1e-7:
                 cuts.append(cut)
         runs = []
@@ -215,21 +270,6 @@ class Region:
         for (side, names), first, last in runs:
             if names:
                 yield Piece(names, outline.label, outline.face, curve.cut(first, last), side)
-
-    def _crossings(self, curve: Curve, other: Patch) -> Iterator[float]:
-        def level(share: Array | float) -> Array:
-            return other.level(list(curve.at(share).T))
-
-        straight = isinstance(curve, Segment) and isinstance(other, Segment)
-        grid = np.linspace(0, 1, 2 if straight else 4097)
-        levels = level(grid)
-        if abs(levels).max() > _STEP * self.widths.min():
-            for k in np.flatnonzero(np.diff(np.sign(levels))):
-                if level(grid[k]) * level(grid[k + 1]) <= 0:
-                    share = brentq(level, grid[k], grid[k + 1], xtol=math.ulp(0.1))
-                    x = curve.at(np.array([share]))
-                    if (abs(other.nearest(x, self.widths) - x) <= TOLERANCE * self.widths).all():
-                        yield share
 
     def _check_periodic(self) -> None:
         for name in self.periodic if not self.is_box else ():

@@ -8,11 +8,8 @@ from functools import cache
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebder, chebval, chebvander
-from numpy.typing import NDArray
 
-from hspinn_lightning.geometry.surfaces import Array, Mask
-
-Index = NDArray[np.intp]
+from hspinn_lightning.geometry.surfaces import Array, Index, Mask
 
 ZERO = 2e-15
 

@@ -7,7 +7,12 @@ from typing import Any, Protocol
 import numpy as np
 
 from hspinn_lightning.errors import InputError
-from hspinn_lightning.geometry.surfaces import Arc, Array, Mask, Patch, Segment, Sphere, Vector
+from hspinn_lightning.geometry.cylinders import Cap, Tube
+from hspinn_lightning.geometry.facets import Facets
+from hspinn_lightning.geometry.surfaces import Arc, Array, Face, Mask, Segment, Sphere, Vector
+
+Quadric = Face | Segment | Arc | Sphere | Tube | Cap
+Patch = Quadric | Facets
 
 
 class Shape(Protocol):
@@ -32,7 +37,7 @@ class Ellipsoid:
         return len(self.centre)
 
     @property
-    def patches(self) -> tuple[Patch, ...]:
+    def patches(self) -> tuple[Quadric, ...]:
         return ((Arc if self.dimension == 2 else Sphere)(self.centre, self.radii),)
 
     def inside(self, points: Array) -> Mask:
@@ -56,6 +61,25 @@ class Polygon:
         return odd
 
 
+@dataclass(frozen=True)
+class Convex:
+    """What lies on the inner side of every patch."""
+
+    dimension: int
+    patches: tuple[Quadric, ...]
+
+    def inside(self, points: Array) -> Mask:
+        return np.all([patch.level(list(points.T)) > 0 for patch in self.patches], axis=0)
+
+
+def box_faces(low: Vector, high: Vector) -> tuple[Face, ...]:
+    def face(axis: int, value: float, sign: int) -> Face:
+        start, stop = ((*corner[:axis], value, *corner[axis + 1 :]) for corner in (low, high))
+        return Face(start, stop, axis, sign)
+
+    return tuple(face(k, end[k], sign) for k in range(len(low)) for end, sign in ((low, 1), (high, -1)))
+
+
 def _read(arguments: tuple[Any, ...], sizes: list[tuple[int, ...]], form: str) -> list[Vector]:
     if [np.shape(np.array(argument, dtype=object)) for argument in arguments] != sizes:
         raise InputError(f"Write this shape as {form}.")
@@ -73,6 +97,8 @@ def _read(arguments: tuple[Any, ...], sizes: list[tuple[int, ...]], form: str) -
 def _ellipsoid(centre: Vector, radii: Vector) -> Shape:
     if min(radii) <= 0:
         raise InputError("A radius must be greater than zero.")
+    if len(centre) == 1:
+        return Convex(1, box_faces((centre[0] - radii[0],), (centre[0] + radii[0],)))
     return Ellipsoid(centre, radii)
 
 
@@ -86,8 +112,26 @@ def ellipse(*arguments: Any) -> Shape:
 
 
 def ball(*arguments: Any) -> Shape:
-    centre, radius = _read(arguments, [(3,), ()], "ball([cx, cy, cz], r)")
-    return _ellipsoid(centre, radius * 3)
+    d = len(arguments[0]) if arguments and np.iterable(arguments[0]) else 0
+    centre, radius = _read(arguments, [(d or 3,), ()], "ball([cx, cy, cz], r)")
+    return _ellipsoid(centre, radius * d)
+
+
+def cuboid(*arguments: Any) -> Shape:
+    corners = _read(arguments, [(3,), (3,)], "cuboid([x0, y0, z0], [x1, y1, z1])")
+    low, high = map(tuple, np.sort(corners, axis=0).tolist())
+    if not np.subtract(high, low).all():
+        raise InputError("The cuboid has no volume. Give two opposite corners.")
+    return Convex(3, box_faces(low, high))
+
+
+def cylinder(*arguments: Any) -> Shape:
+    start, stop, (radius,) = _read(arguments, [(3,), (3,), ()], "cylinder([x0, y0, z0], [x1, y1, z1], r)")
+    if radius <= 0 or start == stop:
+        raise InputError(
+            "The cylinder has no volume. Give the centres of its two ends, and a radius above zero."
+        )
+    return Convex(3, (Tube(start, stop, radius), Cap(start, stop, radius), Cap(stop, start, radius)))
 
 
 def rectangle(*arguments: Any) -> Shape:
@@ -123,5 +167,5 @@ def _touches_itself(z: Any) -> bool:
 
 
 SHAPES: dict[str, Callable[..., Shape]] = {
-    shape.__name__: shape for shape in (disk, rectangle, polygon, ellipse, ball)
+    shape.__name__: shape for shape in (disk, rectangle, polygon, ellipse, ball, cuboid, cylinder)
 }

@@ -7,13 +7,15 @@ is zero on the whole line, plane or ellipse that carries a patch, and about the 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import betaincinv
 
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
+Index = NDArray[np.intp]
 Vector = tuple[float, ...]
 
 
@@ -21,15 +23,10 @@ class Flat:
     """A patch of the plane through `start` whose level rises along the unit vector `inward`."""
 
     start: Vector
-    stop: Vector
 
     @property
     def inward(self) -> Vector:
         raise NotImplementedError
-
-    @property
-    def bounds(self) -> tuple[Array, Array]:
-        return np.minimum(self.start, self.stop), np.maximum(self.start, self.stop)
 
     def level(self, x: Sequence[Any]) -> Any:
         return sum(n * (c - o) for n, c, o in zip(self.inward, x, self.start, strict=True) if n)
@@ -57,8 +54,12 @@ class Face(Flat):
     def inward(self) -> Vector:
         return tuple(float(self.sign * (axis == self.axis)) for axis in range(len(self.start)))
 
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        return np.array(self.start), np.array(self.stop)
+
     def size(self, widths: Array) -> float:
-        return 1.0
+        return float(np.delete(np.subtract(self.stop, self.start) / widths, self.axis).prod())
 
     def map(self, unit: Array, widths: Array) -> Array:
         return self.start + np.insert(unit, self.axis, 0, axis=1) * np.subtract(self.stop, self.start)
@@ -79,6 +80,10 @@ class Segment(Flat):
         dx, dy = self.stop[0] - self.start[0], self.stop[1] - self.start[1]
         return -dy / math.hypot(dx, dy), dx / math.hypot(dx, dy)
 
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        return np.minimum(self.start, self.stop), np.maximum(self.start, self.stop)
+
     def at(self, share: Any) -> Array:
         return self.start + np.multiply.outer(share, np.subtract(self.stop, self.start))
 
@@ -93,9 +98,12 @@ class Segment(Flat):
     def map(self, unit: Array, widths: Array) -> Array:
         return self.at(unit[:, 0])
 
-    def nearest(self, points: Array, widths: Array) -> Array:
+    def share(self, points: Array, widths: Array) -> Array:
         along = np.subtract(self.stop, self.start) / widths
-        return self.at(np.clip((points - self.start) / widths @ along / (along @ along), 0, 1))
+        return np.clip((points - self.start) / widths @ along / (along @ along), 0, 1)
+
+    def nearest(self, points: Array, widths: Array) -> Array:
+        return self.at(self.share(points, widths))
 
 
 @dataclass(frozen=True)
@@ -156,31 +164,41 @@ class Arc(Round):
         lengths = self._lengths(widths)
         return self.at(np.interp(unit[:, 0] * lengths[-1], lengths, np.linspace(0, 1, len(lengths))))
 
-    def nearest(self, points: Array, widths: Array) -> Array:
+    def share(self, points: Array, widths: Array) -> Array:
         x, y = ((points - self.centre) / self.radii).T
         off_middle = (np.arctan2(y, x) - (self.first + self.last) / 2 + math.pi) % math.tau - math.pi
-        return self.at(np.clip(0.5 + off_middle / (self.last - self.first), 0, 1))
+        return np.clip(0.5 + off_middle / (self.last - self.first), 0, 1)
+
+    def nearest(self, points: Array, widths: Array) -> Array:
+        return self.at(self.share(points, widths))
 
 
 @dataclass(frozen=True)
 class Sphere(Round):
-    """The surface of a ball."""
+    """The surface of a ball, in three dimensions or more."""
 
     def size(self, widths: Array) -> float:
-        return float(4 * math.pi * np.prod(self.radii / widths) ** (2 / 3))
+        d = len(widths)
+        return float(
+            2 * math.pi ** (d / 2) / math.gamma(d / 2) * np.prod(self.radii / widths) ** ((d - 1) / d)
+        )
 
     def map(self, unit: Array, widths: Array) -> Array:
-        z, angle = (
-            2 * unit[:, 0] - 1,
-            math.tau * unit[:, 1],
-        )  # Archimedes: uniform in height is uniform in area
-        ring = np.sqrt(1 - z**2)
-        return self.centre + np.stack([ring * np.cos(angle), ring * np.sin(angle), z], axis=1) * self.radii
+        angle = math.tau * unit[:, -1]
+        points = np.column_stack([np.cos(angle), np.sin(angle)])
+        # On a sphere in k + 1 dimensions the height has the distribution Beta(k/2, k/2): for k = 2, uniform.
+        for k, column in enumerate(unit.T[-2::-1], start=2):
+            z = 2 * (betaincinv(k / 2, k / 2, column) if k > 2 else column)[:, None] - 1
+            points = np.hstack([np.sqrt(1 - z**2) * points, z])
+        return self.centre + points * self.radii
 
     def nearest(self, points: Array, widths: Array) -> Array:
         with np.errstate(invalid="ignore"):
             return np.stack(self.project(list(points.T)), axis=1)
 
 
-Curve = Segment | Arc
-Patch = Face | Segment | Arc | Sphere
+@runtime_checkable
+class Curve(Protocol):
+    """A patch in the plane that can be drawn as a line."""
+
+    def at(self, share: Any) -> Array: ...

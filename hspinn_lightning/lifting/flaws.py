@@ -8,7 +8,7 @@ import sympy
 
 from hspinn_lightning.algebra.symbols import IfPositive, Partial, partials, symbol
 from hspinn_lightning.geometry.places import Boundary, Section
-from hspinn_lightning.lifting.parts import level
+from hspinn_lightning.lifting.parts import has_level, level
 from hspinn_lightning.lifting.periodic import is_periodic
 from hspinn_lightning.lifting.singularities import TINY, Singularity, corner, fade, order
 from hspinn_lightning.lifting.survey import Survey, count, rows, switches
@@ -63,8 +63,13 @@ def at_start(survey: Survey) -> Iterator[Singularity]:
                     notice = (
                         f"The initial {name} disagrees with {condition.name} at {piece.label}, t = {start:g}."
                     )
-                    length = level(survey, piece)
-                    yield singularity(name, length, length, notice, jumps=is_value, relief=is_value)
+                    if has_level(piece):
+                        length = level(survey, piece)
+                        yield singularity(name, length, length, notice, jumps=is_value, relief=is_value)
+                    else:
+                        yield Singularity(
+                            sympy.S.One, sympy.S.One, notice=notice, conditions=(given[name].name,)
+                        )
     for name, state in states.items():
         # A kink in a feature would be a source that no residual sees.
         for length in filter(survey.is_smooth, survey.crease_lengths(state)):
@@ -102,7 +107,7 @@ def _switches(survey: Survey) -> Iterator[tuple[Condition, sympy.Expr, sympy.Exp
     for condition in survey.problem.conditions:
         if isinstance(condition.place, Boundary):
             creases = survey.crease_lengths_of([condition.residual])
-            for piece, where in condition.place.parts:
+            for piece, where in (part for part in condition.place.parts if has_level(part[0])):
                 for length in filter(survey.is_smooth, [*creases, *map(survey.as_length, switches(where))]):
                     depth, whole = level(survey, piece), Boundary(survey.region, ((piece, sympy.true),))
                     points = survey.zeros([depth, length], survey.on(whole))

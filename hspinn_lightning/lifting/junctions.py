@@ -9,11 +9,16 @@ import numpy as np
 import sympy
 from sympy.core.relational import Relational
 
+from hspinn_lightning.geometry.corners import end_points, faceted_corners
 from hspinn_lightning.geometry.places import Boundary
-from hspinn_lightning.geometry.surfaces import Arc, Curve
-from hspinn_lightning.lifting.parts import Part, level
+from hspinn_lightning.geometry.region import Piece
+from hspinn_lightning.geometry.surfaces import Array
+from hspinn_lightning.lifting.parts import Part, has_level, level
 from hspinn_lightning.lifting.survey import Survey, count, rows
 from hspinn_lightning.problem.sampling import Columns
+
+MOST_FACETED = 24
+"""How many of a mesh's sharp corners are looked at. Each may add a factor to the residuals."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,27 +69,32 @@ def _lies_on(survey: Survey, junction: Junction, other: Junction) -> bool:
 def _between_pieces(survey: Survey) -> Iterator[Junction]:
     region, some = survey.region, rows(survey.inside, slice(32))
     if len(survey.space) == 2:
-        for piece in region.pieces:
-            assert isinstance(curve := piece.patch, Curve)
-            if isinstance(curve, Arc) and curve.last - curve.first > math.tau - 1e-9:
-                continue
-            for end in curve.at(np.array([0.0, 1.0])).tolist():
-                corner = dict(zip(region.space, end, strict=True))
-                if not any(corner[x] in region.domain[x] for x in region.periodic if x in corner):
-                    a, b = (
-                        (x - c) / float(w) for x, c, w in zip(survey.space, end, region.widths, strict=True)
-                    )
-                    yield Junction((a, b), some | {x: np.full(32, c) for x, c in corner.items()})
+        for end in np.vstack(
+            [*map(end_points, region.pieces), faceted_corners(region)[:MOST_FACETED]]
+        ).tolist():
+            corner = dict(zip(region.space, end, strict=True))
+            if not any(corner[x] in region.domain[x] for x in region.periodic if x in corner):
+                a, b = ((x - c) / float(w) for x, c, w in zip(survey.space, end, region.widths, strict=True))
+                yield Junction((a, b), some | {x: np.full(32, c) for x, c in corner.items()})
     elif 2 < len(survey.space) <= 6:  # the edges of larger boxes are too many to look at
-        for first, second in combinations(region.pieces, 2):
+        for first, second in combinations(filter(has_level, region.pieces), 2):
             offsets = level(survey, first), level(survey, second)
             if first.face and second.face and region.is_box:
                 if first.face[0] != second.face[0]:
                     yield Junction(offsets, some | {x: np.full(32, c) for x, c in (first.face, second.face)})
-            elif count(points := survey.zeros(offsets, survey.inside)):
+            elif _may_meet(first, second, region.widths) and count(
+                points := survey.zeros(offsets, survey.inside)
+            ):
                 yield Junction(
                     offsets, rows(points, survey.touches(first, points) & survey.touches(second, points))
                 )
+
+
+def _may_meet(first: Piece, second: Piece, widths: Array) -> bool:
+    """At an angle: their bounds overlap, and they do not lie in one plane."""
+    low, high = np.stack([first.patch.bounds, second.patch.bounds], axis=1)
+    is_coplanar = (high.max(axis=0) - low.min(axis=0) <= 1e-9 * widths).any()
+    return bool((low.max(axis=0) <= high.min(axis=0) + 1e-6 * widths).all() and not is_coplanar)
 
 
 def _within_pieces(survey: Survey, parts: Sequence[Part]) -> Iterator[Junction]:

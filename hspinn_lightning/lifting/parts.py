@@ -4,15 +4,18 @@ Where a part's line or surface runs on through the region, the function is trimm
 (Sukumar and Srivastava 2022).
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from typing import Any
 
 import numpy as np
 import sympy
 from sympy.logic.boolalg import Boolean
 
 from hspinn_lightning.algebra.symbols import IfPositive
+from hspinn_lightning.geometry.cylinders import Tube
+from hspinn_lightning.geometry.facets import Facets
 from hspinn_lightning.geometry.places import Boundary
 from hspinn_lightning.geometry.region import Piece
 from hspinn_lightning.geometry.surfaces import Arc, Round, Segment
@@ -39,6 +42,21 @@ class Part:
         )
 
 
+def has_level(piece: Piece) -> bool:
+    """Facets have no smooth function that vanishes on them, unless they lie on a face of the box."""
+    return bool(piece.face) or not isinstance(piece.patch, Facets)
+
+
+def projection(survey: Survey, piece: Piece, x: Sequence[Any]) -> list[Any]:
+    """Coordinates of space, as arrays or expressions, moved onto the line or surface that carries a piece."""
+    if not isinstance(piece.patch, Facets):
+        return piece.patch.project(x)
+    assert piece.face
+    return [
+        piece.face[1] if name == piece.face[0] else c for name, c in zip(survey.problem.space, x, strict=True)
+    ]
+
+
 def level(survey: Survey, piece: Piece) -> sympy.Expr:
     """Zero on the line or surface that carries a piece, and positive on the region's side."""
     if piece.face:
@@ -46,6 +64,7 @@ def level(survey: Survey, piece: Piece) -> sympy.Expr:
         low, high = survey.problem.domain[name]
         x = survey.space[survey.problem.space.index(name)]
         return sympy.Mul((1 if value == low else -1) / (high - low), x - value, evaluate=False)
+    assert not isinstance(piece.patch, Facets)
     signed = piece.side * piece.patch.level(survey.space)
     return sympy.Mul(1 / survey.size(signed), signed, evaluate=False)
 
@@ -58,7 +77,10 @@ def dirichlet_parts(survey: Survey, field: str) -> list[Part]:
             for data, case in _cases(survey, condition.solved[1]):
                 parts = tuple((piece, sympy.And(where, case)) for piece, where in condition.place.parts)
                 live = Boundary(survey.region, parts).pruned().parts
-                found += [_part(survey, piece, where, data) for piece, where in live]
+                if faceted := [piece.label for piece, _ in live if not has_level(piece)]:
+                    raise Unliftable(f"{faceted[0]} is made of facets")
+                fellows = [piece for piece, where in live if where == sympy.true]
+                found += [_part(survey, piece, where, data, fellows) for piece, where in live]
     return list({(part.piece, part.where): part for part in found}.values())
 
 
@@ -77,17 +99,18 @@ def _cases(survey: Survey, data: sympy.Expr) -> Iterator[tuple[sympy.Expr, Boole
         earlier = sympy.Or(earlier, case)
 
 
-def _part(survey: Survey, piece: Piece, where: Boolean, data: sympy.Expr) -> Part:
+def _part(survey: Survey, piece: Piece, where: Boolean, data: sympy.Expr, fellows: Sequence[Piece]) -> Part:
+    """`fellows` are whole pieces with the same data: the part's surface may run on along them."""
     whole = survey.on(Boundary(survey.region, ((piece, sympy.true),)), 2048)
     where = sympy.true if survey.at(where, whole).all() else where
     f = level(survey, piece)
     border = sympy.S.One if where == sympy.true else _border(survey, sympy.to_nnf(where, simplify=False), f)
-    trims = [*_trims(survey, piece, whole), *([] if where == sympy.true else [border])]
+    trims = [*_trims(survey, piece, whole, fellows), *([] if where == sympy.true else [border])]
     if trims:
         distance = _trimmed(f, reduce(lambda a, b: _joined(a, b, f, -1), trims))
     elif survey.at(f, survey.inside).min() < 0:  # the region falls into parts, on both sides
         distance = IfPositive(f + 1e-9, f, -f)
-    elif isinstance(piece.patch, Round) and piece.side < 0:  # around a hole, potentials grow like this
+    elif isinstance(piece.patch, Round | Tube) and piece.side < 0:  # around a hole, potentials grow like this
         distance = sympy.log(piece.patch.squared_radius(survey.space))
         distance /= survey.size(distance)
     else:
@@ -119,14 +142,16 @@ def _border(survey: Survey, where: Boolean, f: sympy.Expr) -> sympy.Expr:
     return survey.as_length(gap)
 
 
-def _trims(survey: Survey, piece: Piece, on_piece: Columns) -> Iterator[sympy.Expr]:
+def _trims(survey: Survey, piece: Piece, on_piece: Columns, fellows: Sequence[Piece]) -> Iterator[sympy.Expr]:
     """Functions that are positive on a piece, and cut off where its surface runs on through the region."""
     if len(survey.space) == 1:
         return
     names = survey.problem.space
-    projected = piece.patch.project([survey.inside[name] for name in names])
+    projected = projection(survey, piece, [survey.inside[name] for name in names])
     beyond = survey.inside | dict(zip(names, np.broadcast_arrays(*projected), strict=True))
     beyond = rows(beyond, survey.contains(beyond) & ~survey.touches(piece, beyond))
+    for fellow in fellows if not isinstance(piece.patch, Segment | Arc) else ():
+        beyond = rows(beyond, ~survey.touches(fellow, beyond))
     for cut in _cuts(survey, piece) if count(beyond) else ():
         for signed in (cut, -cut):
             kept = survey.at(signed, beyond) >= 0
@@ -146,7 +171,7 @@ def _cuts(survey: Survey, piece: Piece) -> list[sympy.Expr]:
         ]
     if isinstance(patch, Arc):
         return [Segment(*(tuple(patch.at(share).tolist()) for share in (0, 1))).level(survey.space)]
-    return [level(survey, other) for other in survey.region.pieces if other is not piece]
+    return [level(survey, other) for other in survey.region.pieces if other is not piece and has_level(other)]
 
 
 def _trimmed(f: sympy.Expr, trim: sympy.Expr) -> sympy.Expr:

@@ -11,10 +11,11 @@ import numpy as np
 import sympy
 
 from hspinn_lightning.algebra.symbols import IfPositive, symbol
+from hspinn_lightning.geometry.cylinders import Tube
 from hspinn_lightning.geometry.places import Boundary
 from hspinn_lightning.geometry.surfaces import Round
 from hspinn_lightning.lifting.junctions import Junction
-from hspinn_lightning.lifting.parts import Part, Unliftable
+from hspinn_lightning.lifting.parts import Part, Unliftable, projection
 from hspinn_lightning.lifting.periodic import made_periodic
 from hspinn_lightning.lifting.survey import Survey
 
@@ -128,9 +129,9 @@ def _extensions(survey: Survey, part: Part) -> Iterator[sympy.Expr]:
     yield part.data
     if np.ptp(values) <= 1e-15 * survey.size(part.data):
         yield sympy.Float(values[0])
-    nearest = map(sympy.sympify, patch.project(survey.space))
+    nearest = map(sympy.sympify, projection(survey, part.piece, survey.space))
     projected = part.data.xreplace(dict(zip(survey.space, nearest, strict=True)))
     yield projected
-    if isinstance(patch, Round):  # data that depend on the angle must fade toward the centre
+    if isinstance(patch, Round | Tube):  # data that depend on the angle must fade toward the centre
         squared, mean = patch.squared_radius(survey.space), float(values.mean())
         yield mean + IfPositive(squared - 1e-12, squared**3 * (projected - mean), 0)

@@ -1,0 +1,144 @@
+"""A shape from a mesh, with its named places and volumes."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hspinn_lightning.errors import InputError
+from hspinn_lightning.files.meshes import unique_rows
+from hspinn_lightning.geometry.facets import Facets, areas
+from hspinn_lightning.geometry.surfaces import Array, Index, Mask
+
+_SNAP = 1e-6
+"""Of the box's width: a point this close to a face lies on it, since STL has seven digits."""
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """The facets between two volumes. Called with (n, len(domain)) points, it gives their distance from the
+    facets, positive in the first volume alone."""
+
+    names: tuple[str, str]
+    facets: Facets  # their inner side is the first volume
+    volume: Facets
+    columns: Sequence[int]
+
+    def __call__(self, points: Array) -> Array:
+        return np.where(self.is_positive(points), 1, -1) * self.facets.distance(points[:, self.columns])
+
+    def is_positive(self, points: Array) -> Mask:
+        return self.volume.inside(points[:, self.columns])
+
+
+class Polyhedron:
+    """What a closed faceted surface encloses, in the plane or in space. `mesh` is what `read_mesh` gives."""
+
+    def __init__(self, mesh: Mapping[str, Any], scale: float = 1.0) -> None:
+        self._corners = scale * np.array(mesh["points"], dtype=float)[np.array(mesh["facets"], dtype=np.intp)]
+        self.dimension = d = self._corners.shape[2]
+        if self._corners.shape[1:] not in ((2, 2), (3, 3)) or not np.isfinite(self._corners).all():
+            raise ValueError(f"facets of {d} coordinates need {d} finite corners")
+        numbers = np.arange(len(self._corners))
+        self._surface = numbers[mesh["surface"]]
+        by_size = sorted(mesh["places"].items(), key=lambda item: (-len(item[1]), item[0]))
+        self.places = {name: numbers[own] for name, own in by_size}  # a piece is labelled by its last name
+        self._outlines = {name: numbers[own] for name, own in mesh["volumes"].items()}
+        self._extent = float(np.ptp(self._corners, axis=(0, 1)).max())
+
+    @cached_property
+    def _whole(self) -> Facets:
+        return Facets(self._corners[self._surface])
+
+    @cached_property
+    def volumes(self) -> dict[str, Facets]:
+        return {name: Facets(self._corners[own]) for name, own in self._outlines.items()}
+
+    @property
+    def patches(self) -> tuple[Facets, ...]:
+        return (Facets(self._turned_inward(self._surface, self._whole)[1]),)
+
+    def inside(self, points: Array) -> Mask:
+        return self._whole.inside(points)
+
+    def fit_into(self, box: Mapping[str, tuple[float, float]]) -> None:
+        """Refuse a part that leaves the box, and put what nearly lies on a face onto it."""
+        if len(box) != self.dimension:
+            raise InputError(
+                f"The part has {self.dimension} space coordinates, but the domain has {len(box)}."
+            )
+        low, high = np.transpose(list(box.values()))
+        first, last = self._corners.min(axis=(0, 1)), self._corners.max(axis=(0, 1))
+        slack = _SNAP * (high - low)
+        if (first < low - slack).any() or (last > high + slack).any():
+            spans = ", ".join(f"{x}: [{a:.7g}, {b:.7g}]" for x, a, b in zip(box, first, last, strict=True))
+            raise InputError(
+                f"The part reaches outside the domain: it spans {{{spans}}}. Widen the domain or, if the "
+                "file is in other units, give a factor such as `scale: 1e-3` for millimetres."
+            )
+        for face in low, high:
+            self._corners = np.where(abs(self._corners - face) <= slack, face, self._corners)
+        for stale in "_whole", "volumes":
+            vars(self).pop(stale, None)
+
+    def parts(self, low: Array, high: Array) -> Iterator[tuple[tuple[str, ...], Facets]]:
+        """The surface in parts, whose facets have the same names and lie on the same face of the box."""
+        numbers, corners = self._turned_inward(self._surface, self._whole)
+        on_faces = [(corners == face).all(axis=1) for face in (low, high)]
+        marks = np.column_stack([*(np.isin(numbers, own) for own in self.places.values()), *on_faces])
+        kinds, kind = unique_rows(marks)
+        for k, mark in enumerate(kinds):
+            names = tuple(name for name, has in zip(self.places, mark, strict=False) if has)
+            yield names, Facets(corners[kind == k], 3 * _SNAP * float((high - low).max()))
+
+    def partitions(self, columns: Sequence[int]) -> Iterator[Partition]:
+        """Each facet between two volumes is in one. Cells without a name count as the volume ""."""
+        earlier: list[Facets] = []
+        for name, volume in self.volumes.items():
+            corners = self._turned_inward(self._outlines[name], volume)[1]
+            inner, outer = self._beside(corners)
+            left = self.inside(outer)
+            for other in earlier:
+                left &= other.inside(inner) == other.inside(outer)
+            for neighbour, other in (*self.volumes.items(), ("", self._whole)):
+                if (chosen := left & other.inside(outer) & (~other.inside(inner) | (not neighbour))).any():
+                    yield Partition((name, neighbour), Facets(corners[chosen]), volume, columns)
+                    left &= ~chosen
+            earlier.append(volume)
+
+    def _beside(self, corners: Array) -> tuple[Array, Array]:
+        """Points just off each facet: on the side that its normal points to, and on the other."""
+        normals, weights = areas(corners), np.sqrt([2, 3, 5][: self.dimension])
+        step = 1e-8 * self._extent * normals / np.linalg.norm(normals, axis=1, keepdims=True)
+        middles = weights @ corners / weights.sum()
+        return middles + step, middles - step
+
+    def _turned_inward(self, numbers: Index, solid: Facets) -> tuple[Index, Array]:
+        """The facets with the solid on one side alone, and their corners. A file's order is not trusted."""
+        sizes = np.linalg.norm(areas(self._corners[numbers]), axis=1)
+        numbers = numbers[sizes > 1e-15 * self._extent ** (self.dimension - 1)]
+        corners = self._corners[numbers]
+        ahead, behind = map(solid.inside, self._beside(corners))
+        corners[behind] = corners[behind, ::-1]
+        return numbers[ahead != behind], corners[ahead != behind]
+
+
+def sharp_corners(segments: Array) -> tuple[Array, Array]:
+    """Where closed chains of (n, 2, 2) segments really turn, and by what angle to the left.
+
+    A faceted curve turns a little at every point. A corner turns by over 40°, or by over 5° and three times
+    as much as the points next to it.
+    """
+    points, ends = unique_rows(segments.reshape(-1, 2))
+    start, stop = ends.reshape(-1, 2).T
+    heading = np.angle((segments[:, 1] - segments[:, 0]) @ [1, 1j])
+    headings = np.full((2, len(points)), np.nan)
+    headings[0, stop], headings[1, start] = heading, heading
+    turns = np.nan_to_num((headings[1] - headings[0] + math.pi) % math.tau - math.pi)
+    beside = np.zeros(len(points))
+    np.maximum.at(beside, np.append(start, stop), abs(turns)[np.append(stop, start)])
+    sharp = (abs(turns) > math.radians(40)) | (abs(turns) > np.maximum(math.radians(5), 3 * beside))
+    return points[sharp], turns[sharp]

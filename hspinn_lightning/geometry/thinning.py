@@ -1,0 +1,118 @@
+"""From a rule with very many points, one with few of them and the same moments of low degree.
+
+Points are picked in proportion to their leverage, which favours the rim as Gauss points do. Their weights are
+then multiplied by exp(a polynomial): that stays positive, and Newton's method finds the one that fits.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from hspinn_lightning.geometry.cutting import Rule
+from hspinn_lightning.geometry.surfaces import Array, Index
+
+MOST_MOMENTS = 165
+_BATCH = 8192
+
+
+def thinned(rule: Rule, parts: Index, order: int, dimension: int) -> Rule:
+    """Each of the parts, of this dimension, keeps about 2.5 order^dimension points, or 3 for each moment."""
+    budget, ranks = int(2.5 * order**dimension), np.argsort(parts, kind="stable")
+    weights, kept = rule.weights.copy(), np.ones(len(parts), dtype=bool)
+    for own in np.split(ranks, np.flatnonzero(np.diff(parts[ranks])) + 1):
+        if len(own) > max(1.2 * budget, 16):
+            chosen, found = _thinned(rule.points[own], weights[own], rule.normals[own], order, budget)
+            kept[own] = False
+            kept[own[chosen]], weights[own[chosen]] = True, found
+    return Rule(rule.box[kept], rule.points[kept], weights[kept], rule.normals[kept])
+
+
+@cache
+def _powers(d: int, degree: int) -> Index:
+    """(moments, d) exponents, by rising total degree."""
+    while math.comb(degree + d, d) > MOST_MOMENTS:
+        degree -= 1
+    every = np.indices((degree + 1,) * d).reshape(d, -1).T
+    return every[np.argsort(every.sum(axis=1), kind="stable")][: math.comb(degree + d, d)]
+
+
+def _basis(local: Array, normals: Array, degree: int) -> Callable[[Index | slice], Array]:
+    """Legendre products and, on a surface, the normal times those up to degree 1: the moments of a load."""
+    powers = _powers(local.shape[1], degree)
+
+    def at(rows: Index | slice) -> Array:
+        lines = legvander(local[rows].T, powers.max()).transpose(0, 2, 1)
+        values = math.prod(line[own] for line, own in zip(lines, powers.T, strict=True))
+        if not normals.any():
+            return values.T
+        return np.vstack([values, *(values[: 1 + len(lines)] * n for n in normals[rows].T)]).T
+
+    return at
+
+
+def _thinned(points: Array, weights: Array, normals: Array, order: int, budget: int) -> tuple[Index, Array]:
+    low, spans = points.min(axis=0), np.ptp(points, axis=0)
+    free = spans > 1e-12 * abs(points).max(axis=0)
+    if not free.any():
+        return np.arange(1), weights.sum(keepdims=True)
+    local, total = 2 * (points - low)[:, free] / spans[free] - 1, weights.sum()
+    basis = _basis(local, normals, 2 * order // 3 + 1 if normals.any() else order)
+    shares = weights / total
+    moments = sum(shares[k : k + _BATCH] @ basis(slice(k, k + _BATCH)) for k in range(0, len(shares), _BATCH))
+    rows = _along_a_curve(local)
+    if len(rows) > (most := max(4 * budget, 8 * len(moments))):
+        picked, shares = _picked(shares[rows], np.sqrt(shares[rows]), most)
+        rows = rows[picked]
+    else:
+        shares = shares[rows]
+    values = basis(rows)
+    sizes, axes = np.linalg.eigh(values.T * shares @ values)
+    whiten = axes[:, sizes > 1e-9] / np.sqrt(sizes[sizes > 1e-9])
+    values, moments = values @ whiten, moments @ whiten
+    picked, shares = _picked(shares, shares * (values**2).sum(axis=1), max(budget, 3 * len(moments)))
+    shares = _matched(values[picked], shares, moments)
+    return rows[picked], shares * (total / shares.sum())
+
+
+def _along_a_curve(local: Array) -> Index:
+    """Morton's order, in which neighbours in the list are mostly neighbours in space."""
+    cells, d = (511.5 * (local + 1)).astype(np.int64), local.shape[1]
+    spread = sum((np.arange(1024) >> bit & 1) << (d * bit) for bit in range(10))
+    return np.argsort((spread[cells] << np.arange(d)).sum(axis=1), kind="stable")
+
+
+def _picked(weights: Array, merits: Array, count: int) -> tuple[Index, Array]:
+    """Evenly spaced along the sum of the merits; each stands for its share of the rest."""
+    if count >= len(weights):
+        return np.arange(len(weights)), weights
+    chances = merits
+    for _ in range(4):
+        chances = np.minimum(chances * (count / chances.sum()), 1)
+    picked = np.flatnonzero(np.diff(np.floor(0.5 + chances.cumsum()), prepend=0))
+    return picked, weights[picked] / chances[picked]
+
+
+def _matched(values: Array, weights: Array, moments: Array) -> Array:
+    """Minimise Σ w exp(v·λ) - λ·moments + ε|λ|²/2. The ε serves moments that these points cannot match."""
+    ridge, factors, floor = 1e-7, np.zeros(len(moments)), 0.02 * weights
+
+    def state(factors: Array) -> tuple[float, Array]:
+        found = weights * np.exp(np.minimum(values @ factors, 30))
+        return found.sum() - factors @ (moments - ridge / 2 * factors), found
+
+    moments = moments - floor @ values  # so that no point loses all its weight
+    value, found = state(factors)
+    for _ in range(30):
+        slope = found @ values - moments + ridge * factors
+        if abs(slope).max() < 1e-8:
+            break
+        step = np.linalg.solve(values.T * found @ values + ridge * np.eye(len(moments)), slope)
+        for _ in range(30):
+            if (new := state(factors - step))[0] <= value:
+                break
+            step /= 2
+        factors, (value, found) = factors - step, new
+    return found + floor
