@@ -1,5 +1,6 @@
 """The region, with sample points coloured by condition."""
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -95,7 +96,7 @@ def _named_facets(problem: Problem) -> dict[str, Array]:
     found: dict[str, list[Array]] = {}
     for piece in problem.region.pieces:
         if isinstance(piece.patch, Facets):
-            corners = piece.patch.corners
+            corners = piece.patch.corners[:, :: -piece.side]  # facing outward, to the light
             name = ", ".join(name for name in piece.names[1:] if name != "box") or piece.owner
             found.setdefault(name, []).append(corners[problem.region.carries(piece, corners.mean(axis=1))])
     return {name: np.concatenate(parts) for name, parts in found.items()}
@@ -103,7 +104,8 @@ def _named_facets(problem: Problem) -> dict[str, Array]:
 
 def _part(figure: Figure, problem: Problem, named: Mapping[str, Array]) -> None:
     """The second row: the named boundaries, in space from two opposite sides."""
-    colours = {name: style["color"] for name, style in zip(named, styles("marker", "o"), strict=False)}
+    unused = itertools.islice(styles("marker", "o"), len(problem.conditions), None)
+    colours = {name: style["color"] for name, style in zip(named, unused, strict=False)}
     step = sum(map(len, named.values())) // MAX_DRAWN + 1
     corners = np.concatenate(list(named.values()))[::step]
     painted = np.repeat(to_rgba_array(list(colours.values())), list(map(len, named.values())), axis=0)[::step]
@@ -111,7 +113,9 @@ def _part(figure: Figure, problem: Problem, named: Mapping[str, Array]) -> None:
     if len(problem.space) == 2:
         axes = figure.add_subplot(2, 1, 2)
         frame(axes, problem, problem.space)
-        axes.add_collection(LineCollection(list(corners), colors=painted, linewidths=3, zorder=3))
+        axes.add_collection(
+            LineCollection(list(corners), colors=painted, linewidths=3, capstyle="round", zorder=3)
+        )
     for view in range(2) if len(problem.space) == 3 else ():
         axes = figure.add_subplot(2, 2, 3 + view, projection="3d", elev=30 - 60 * view, azim=180 * view - 60)
         axes.add_collection3d(Poly3DCollection(corners, facecolors=painted, shade=True, antialiased=False))

@@ -76,7 +76,7 @@ class Facets:
     def inside(self, points: Array) -> Mask:
         """For a closed surface: whether a ray along the last axis passes through an odd number of facets."""
         hits = np.zeros(len(points), dtype=np.intp)
-        for point, facet in self._in_columns(points):
+        for point, facet in self._candidates(points, 0, np.inf):
             corners = self.corners[facet] - points[point, None]
             x = corners[..., 0]
             if points.shape[1] == 2:
@@ -125,18 +125,29 @@ class Facets:
     def _columns(self) -> tuple[Array, Array, int, Index, Index]:
         """A grid of n columns a side along the last axis: its corner, their widths, n, and each one's facets.
 
-        Millions of points are tested, and looking one up in here takes a hundredth of a search in the tree.
+        Millions of points are tested, and looking one up in here is far faster than a search in the tree.
         """
         d = self.corners.shape[2]
-        n = min(int(len(self.corners) ** (1 / (d - 1))) + 1, 256 if d == 3 else 4096)
         low, high = self.bounds[0] - self._slack, self.bounds[1] + self._slack
+        shadow = (
+            (np.ptp(self._boxes, axis=0) / (high - low))[:, :-1].prod(axis=1).sum()
+        )  # long facets cast much
+        n = int(min(len(self.corners) * max(shadow, 4) / 4, 2**16, 4e6 / (shadow + 1)) ** (1 / (d - 1))) + 1
         widths = (high - low) / np.append([n] * (d - 1), 1)
         starts = low + widths * np.indices((*[n] * (d - 1), 1)).reshape(d, -1).T
         column, facet = self.overlaps(starts - self._slack, starts + widths + self._slack)
+        for k in range(3) if d == 3 else ():  # leave out the columns that lie wholly beyond an edge
+            a, b, c = np.roll(self.corners[..., :2], k, axis=1).transpose(1, 0, 2)
+            across = (b - a)[:, ::-1] * [-1, 1]
+            sides = np.sort([(across * a).sum(axis=1), (across * c).sum(axis=1)], axis=0)
+            reach = abs(across) @ (widths[:2] / 2 + self._slack)
+            at = (across[facet] * (starts + widths / 2)[column, :2]).sum(axis=1)
+            meets = ((sides[0] - reach)[facet] <= at) & (at <= (sides[1] + reach)[facet])
+            column, facet = column[meets], facet[meets]
         return low, widths, n, np.searchsorted(column, np.arange(len(starts) + 1)), facet
 
-    def _in_columns(self, points: Array) -> Iterator[tuple[Index, Index]]:
-        """In batches, the pairs of a point and a facet that may lie near it, above it or below it."""
+    def _candidates(self, points: Array, slack: float, reach: float) -> Iterator[tuple[Index, Index]]:
+        """In batches, the pairs of a point and a facet whose bounds are near it, or at most `reach` above."""
         low, widths, n, starts, facets = self._columns
         cells = np.floor((points - low) / widths)
         within = np.flatnonzero(((cells >= 0) & (cells < n)).all(axis=1) & (cells[:, -1] == 0))
@@ -144,14 +155,16 @@ class Facets:
         counts = starts[column + 1] - starts[column]
         for batch in np.array_split(np.arange(len(within)), counts.sum() // 100_000 + 1):
             point, entry = ranges(starts[column[batch]], counts[batch])
-            yield within[batch[point]], facets[entry]
+            point, facet = within[batch[point]], facets[entry]
+            for axis in reversed(range(len(low))):
+                x, above = points[point, axis], slack + (reach if axis == len(low) - 1 else 0)
+                near = (self._boxes[0][facet, axis] - above <= x) & (x <= self._boxes[1][facet, axis] + slack)
+                point, facet = point[near], facet[near]
+            yield point, facet
 
     def _nearest(self, points: Array) -> tuple[Index, Array]:
         which, found = np.zeros(len(points), dtype=np.intp), np.tile(self.corners[0, 0], (len(points), 1))
-        for point, facet in self._in_columns(points):
-            low, high = (each[facet] for each in self._boxes)
-            near = ((low - self._slack <= points[point]) & (points[point] <= high + self._slack)).all(axis=1)
-            point, facet = point[near], facet[near]
+        for point, facet in self._candidates(points, self._slack, 0):
             closest = self._closest(facet, points[point])
             ranks = np.lexsort((np.linalg.norm(closest - points[point], axis=1), point))
             best = ranks[np.unique(point[ranks], return_index=True)[1]]

@@ -167,7 +167,10 @@ def _around(region: Region, piece: Piece, levels: Sequence[Level]) -> Cutting:
 
     def keep(points: Array) -> Mask:
         x = points[:, region.columns]
-        return region.carries(piece, x) if isinstance(patch, Facets) else region.touches(piece, x, 1e-11)
+        if isinstance(patch, Facets):
+            return region.carries(piece, x)
+        on_patch = (abs(patch.nearest(x, region.widths) - x) <= 1e3 * _rounding(region)).all(axis=1)
+        return on_patch & region.carries(piece, x)
 
     others = [] if isinstance(patch, Segment | Arc) else [o for o in region.outlines if o.patch is not patch]
     if isinstance(patch, Facets):

@@ -145,8 +145,7 @@ class Region:
 
     def carries(self, piece: Piece, x: Array) -> Mask:
         """Which points of a piece's patch lie on the boundary."""
-        is_alone = len(self._shapes) == 1 and isinstance(piece.patch, Facets)
-        if isinstance(piece.patch, Segment | Arc) or is_alone or not self._shapes:
+        if isinstance(piece.patch, Segment | Arc) or self._is_alone(piece.patch) or not self._shapes:
             return np.ones(len(x), dtype=bool)
         return self._sides(piece.patch, x) == piece.side
 
@@ -154,7 +153,19 @@ class Region:
         """Which points of space lie on a piece."""
         nearest = piece.patch.nearest(x, self.widths)
         near = (abs(nearest - x) <= tolerance * self.widths).all(axis=1)
-        near[near] = self.carries(piece, nearest[near])
+        carried = self.carries(piece, nearest[near])
+        # On its very edge a piece is not sure to carry a point, so look around.
+        for signs in itertools.product((-0.5, 0.5), repeat=min(len(self.space), 3)):
+            if not carried.all():
+                step = (
+                    tolerance
+                    * self.widths
+                    * np.resize(np.sqrt([0.5, 0.7, 1])[: len(signs)] * signs, len(self.space))
+                )
+                carried[~carried] = self.carries(
+                    piece, piece.patch.nearest(nearest[near][~carried] + step, self.widths)
+                )
+        near[near] = carried
         return near
 
     def _shape(self, name: str) -> Shape:
@@ -215,6 +226,10 @@ class Region:
                 sides[near[abs(along) > 0.999 * np.linalg.norm(across[near] / self.widths, axis=1)]] = 0
         return sides
 
+    def _is_alone(self, patch: Patch) -> bool:
+        """Whether these are facets of the only shape, which then bound the region all or none."""
+        return isinstance(patch, Facets) and len(self._shapes) == 1
+
     def _lies_on(self, patch: Patch, x: Array) -> Mask:
         return (abs(patch.nearest(x, self.widths) - x) <= _STEP * self.widths).all(axis=1)
 
@@ -225,7 +240,7 @@ class Region:
         elif isinstance(patch, Segment | Arc):
             yield from self._stretches(outline, patch)
         else:
-            count = min(8 * len(patch.corners), 8192) if isinstance(patch, Facets) else 8192
+            count = 64 if self._is_alone(patch) else 8192
             x = patch.map(np.random.default_rng(0).random((count, len(self.space) - 1)), self.widths)
             sides = self._sides(patch, x)
             for side in sorted(set(sides) - {0}):

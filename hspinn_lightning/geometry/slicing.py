@@ -15,10 +15,10 @@ from hspinn_lightning.geometry.reduction import gauss, matches
 from hspinn_lightning.geometry.simplices import Simplices, sliced, within
 from hspinn_lightning.geometry.surfaces import Array, Index, Mask
 
-MOST_SIMPLICES = 256
-"""A box with more parts of facets than this is divided, at most `MOST_DIVISIONS` times."""
+MOST_SIMPLICES = 400
+"""A box with more parts of facets is divided, and its own parts if they have 1.5 times as many, and so on."""
 MOST_DIVISIONS = 4
-_MOST_BREAKS = {2: 48, 3: 8}
+_MOST_BREAKS = {2: 512, 3: 8}
 """For lines in a slice, and for slices in a box."""
 
 
@@ -37,10 +37,13 @@ def in_boxes(cutting: Cutting, low: Array, high: Array, order: int, target: Cutt
     axes = free & np.isin(np.arange(len(free)), cutting.columns)
     most = MOST_DIVISIONS if axes.sum() > 2 or not target else 20
     box, rules = np.arange(len(low)), []
+    extent = np.ptp([patch.bounds for patch in cutting.faceted], axis=(0, 1))
     for depth in range(most + 1):
         inner = within(cutting.faceted, cutting.columns, low, high)
         counts = np.bincount(inner.box, minlength=len(box))
-        again = (counts > MOST_SIMPLICES) & (depth < most)
+        # Nor can a few slices follow all the edges in a box that holds much of a solid.
+        is_large = ((high - low)[:, cutting.columns] > extent / 3).sum(axis=1) > 2
+        again = (counts > np.where(is_large, 24, MOST_SIMPLICES * 1.5**depth)) & (depth < most)
         if target:
             again = (counts > 0) & cut_boxes([target], low, high) & (depth < most)
         own = max(min(order, 4), order - 3 * depth)
@@ -48,7 +51,8 @@ def in_boxes(cutting: Cutting, low: Array, high: Array, order: int, target: Cutt
         rule = split_rule(cutting.smooth, low[plain], high[plain], own, cutting.keep, target)
         rules.append(rule._replace(box=box[plain][rule.box]))
         cut = np.setdiff1d(np.flatnonzero(~again), plain)
-        for batch in np.array_split(cut, len(cut) // 64 + 1) if len(cut) else ():
+        work = np.cumsum(counts[cut] ** 2 + 1000) // 300_000  # each line looks at every part in its slice
+        for batch in np.split(cut, np.flatnonzero(np.diff(work)) + 1) if len(cut) else ():
             rule = _sliced_rule(cutting, _of(inner, batch), low[batch], high[batch], free, own)
             rules.append(rule._replace(box=box[batch][rule.box]))
         if not again.any():
@@ -58,7 +62,7 @@ def in_boxes(cutting: Cutting, low: Array, high: Array, order: int, target: Cutt
 
 
 def _of(simplices: Simplices, boxes: Index) -> Simplices:
-    """Those in these boxes, which may repeat, numbered by position in the list."""
+    """Those in these boxes, numbered by position in the list."""
     box, which = matches(boxes, simplices.box)
     return simplices.take(which)._replace(box=box)
 
@@ -83,10 +87,15 @@ def _sliced_rule(cutting: Cutting, inner: Simplices, low: Array, high: Array, fr
             masses = (sizes * np.sqrt(tilts[:, axis]))[matches(chosen, inner.box)[1]]
             breaks.append(_corners(own, masses, first, last, axis, _MOST_BREAKS[int(free.sum())]))
         box, at, weights = _nodes(*map(np.concatenate, zip(*breaks, strict=True)), first, last, axis, order)
-        first, last, own = first[box], last[box], _of(own, box)
+        first, last, (node, which) = first[box], last[box], matches(box, own.box)
         first[:, axis] = last[:, axis] = at
         if axis in cutting.columns:
+            heights = own.corners[..., axis]
+            meets = (heights.min(axis=1)[which] <= at[node]) & (at[node] < heights.max(axis=1)[which])
+            own = own.take(which[meets])._replace(box=node[meets])
             own = sliced(own, own.corners[..., axis] - at[own.box, None])
+        else:
+            own = own.take(which)._replace(box=node)
         rule = _sliced_rule(cutting, own, first, last, rest, order)
         rules.append(rule._replace(box=chosen[box][rule.box], weights=rule.weights * weights[rule.box]))
     return merged(rules)
@@ -189,8 +198,11 @@ def on_facets(cutting: Cutting, patch: Facets, side: int, low: Array, high: Arra
         for end, x in ((0.0, low), (1.0, high))
     )
     cutters = [pulled_back(cutter) for cutter in cutting.smooth if cut_boxes([cutter], low, high).any()]
-    # A part's share of the box's facets says how many points it needs.
-    shares = (measures / (np.bincount(parts.box, measures)[parts.box] + 1e-300)) ** (1 / max(m, 1))
+    # A part needs points by its length beside that of all the parts in its box.
+    lengths, reach = np.ptp(parts.corners, axis=1).max(axis=1), np.full((2, *low.shape), -np.inf)
+    np.maximum.at(reach[0], parts.box, parts.corners.max(axis=1))
+    np.maximum.at(reach[1], parts.box, -parts.corners.min(axis=1))
+    shares = lengths / (reach.sum(axis=0).max(axis=1)[parts.box] + 1e-300)
     orders = np.clip(np.ceil(1.5 * order * shares), 2, max(order, 2)).astype(int)
     rules = [Rule(parts.box[:0], low[:0], measures[:0], low[:0])]
     for own in np.unique(orders):

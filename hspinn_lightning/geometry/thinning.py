@@ -40,15 +40,16 @@ def _powers(d: int, degree: int) -> Index:
 
 
 def _basis(local: Array, normals: Array, degree: int) -> Callable[[Index | slice], Array]:
-    """Legendre products and, on a surface, the normal times those up to degree 1: the moments of a load."""
+    """Legendre products and, on a surface, the normal times the lowest of them: more, the more it turns."""
     powers = _powers(local.shape[1], degree)
+    loads = (powers.sum(axis=1) <= (4 if np.ptp(normals, axis=0).max() > 1.5 else 2)).sum()
 
     def at(rows: Index | slice) -> Array:
         lines = legvander(local[rows].T, powers.max()).transpose(0, 2, 1)
         values = math.prod(line[own] for line, own in zip(lines, powers.T, strict=True))
         if not normals.any():
             return values.T
-        return np.vstack([values, *(values[: 1 + len(lines)] * n for n in normals[rows].T)]).T
+        return np.vstack([values, *(values[:loads] * n for n in normals[rows].T)]).T
 
     return at
 
@@ -63,7 +64,7 @@ def _thinned(points: Array, weights: Array, normals: Array, order: int, budget: 
     shares = weights / total
     moments = sum(shares[k : k + _BATCH] @ basis(slice(k, k + _BATCH)) for k in range(0, len(shares), _BATCH))
     rows = _along_a_curve(local)
-    if len(rows) > (most := max(4 * budget, 8 * len(moments))):
+    if len(rows) > (most := max(4 * budget, (100 if normals.any() else 12) * len(moments))):
         picked, shares = _picked(shares[rows], np.sqrt(shares[rows]), most)
         rows = rows[picked]
     else:
@@ -72,9 +73,13 @@ def _thinned(points: Array, weights: Array, normals: Array, order: int, budget: 
     sizes, axes = np.linalg.eigh(values.T * shares @ values)
     whiten = axes[:, sizes > 1e-9] / np.sqrt(sizes[sizes > 1e-9])
     values, moments = values @ whiten, moments @ whiten
-    picked, shares = _picked(shares, shares * (values**2).sum(axis=1), max(budget, 3 * len(moments)))
-    shares = _matched(values[picked], shares, moments)
-    return rows[picked], shares * (total / shares.sum())
+    leverages, count = shares * (values**2).sum(axis=1), max(budget, 3 * len(moments))
+    for factor in 1, 2, 4:
+        picked, found = _picked(shares, leverages, factor * count)
+        found = _matched(values[picked], found, moments)
+        if abs((found @ values[picked] - moments) * np.sqrt(sizes[sizes > 1e-9])).max() < 1e-5:
+            break
+    return rows[picked], found * (total / found.sum())
 
 
 def _along_a_curve(local: Array) -> Index:
@@ -95,24 +100,29 @@ def _picked(weights: Array, merits: Array, count: int) -> tuple[Index, Array]:
     return picked, weights[picked] / chances[picked]
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def _matched(values: Array, weights: Array, moments: Array) -> Array:
-    """Minimise Σ w exp(v·λ) - λ·moments + ε|λ|²/2. The ε serves moments that these points cannot match."""
-    ridge, factors, floor = 1e-7, np.zeros(len(moments)), 0.02 * weights
+    """Minimise Σ w exp(v·λ) - λ·moments + ε|λ|²/2, with ε falling for as long as the match improves."""
 
     def state(factors: Array) -> tuple[float, Array]:
-        found = weights * np.exp(np.minimum(values @ factors, 30))
+        found = weights * np.exp(values @ factors)
         return found.sum() - factors @ (moments - ridge / 2 * factors), found
 
-    moments = moments - floor @ values  # so that no point loses all its weight
-    value, found = state(factors)
+    floor = 0.02 * weights  # so that no point loses all its weight
+    moments = moments - floor @ values
+    factors, best, least, ridge = np.zeros(len(moments)), weights, np.inf, 1e-4
     for _ in range(30):
-        slope = found @ values - moments + ridge * factors
-        if abs(slope).max() < 1e-8:
+        value, found = state(factors)
+        gap = found @ values - moments
+        if (miss := np.linalg.norm(gap)) < least:
+            best, least = found, miss
+        if least < 1e-9:
             break
+        if np.linalg.norm(slope := gap + ridge * factors) < miss / 2:
+            ridge = max(ridge / 100, 1e-10)
+            continue
         step = np.linalg.solve(values.T * found @ values + ridge * np.eye(len(moments)), slope)
-        for _ in range(30):
-            if (new := state(factors - step))[0] <= value:
-                break
+        while not state(factors - step)[0] <= value + 1e-14 and abs(step).max() > 1e-12:
             step /= 2
-        factors, (value, found) = factors - step, new
-    return found + floor
+        factors = factors - step
+    return best + floor

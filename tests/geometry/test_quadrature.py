@@ -12,7 +12,7 @@ from hspinn_lightning.geometry.quadrature import (
     volume_rule,
 )
 from hspinn_lightning.geometry.region import Region
-from hspinn_lightning.geometry.shapes import ball, disk, ellipse, polygon, rectangle
+from hspinn_lightning.geometry.shapes import ball, cuboid, cylinder, disk, ellipse, polygon, rectangle
 
 SQUARE = {"x": (0, 1), "y": (0, 1)}
 CUBE = SQUARE | {"z": (0, 1)}
@@ -89,6 +89,42 @@ def test_balls(n):
     region = less(ball([0, 0, 0], 0.6), ball([1, 1, 0.5], 0.3), domain=CUBE)
     volume, area = math.pi * (0.6**3 / 6 + 0.3**3 / 3), math.pi * (0.36 / 2 + 0.09 - 0.27 - 0.09)
     assert measures(region, n, 12) == pytest.approx((1 - volume, 6 + area, 0), abs=1e-8)
+
+
+TILTED = math.dist([0.3, 0.3, 0.3], [0.7, 0.6, 0.7])
+SOLIDS = {
+    "bore": (
+        less(cylinder([0.5, 0.5, 0], [0.5, 0.5, 1], 0.2), domain=CUBE),
+        1 - 0.04 * math.pi,
+        6 + 0.32 * math.pi,
+    ),
+    "blind hole": (
+        less(cylinder([0.5, 0.5, 0.6], [0.5, 0.5, 2], 0.2), domain=CUBE),
+        1 - 0.016 * math.pi,
+        6 + 0.16 * math.pi,
+    ),
+    "tilted": (
+        Region(CUBE, {"a": cylinder([0.3, 0.3, 0.3], [0.7, 0.6, 0.7], 0.2)}, "a"),
+        0.04 * math.pi * TILTED,
+        math.pi * (0.08 + 0.4 * TILTED),
+    ),
+    "corner": (less(cuboid([0.5, 0.5, 0.5], [1, 1, 1]), domain=CUBE), 0.875, 6),
+    "faces that overlap": (
+        Region(
+            CUBE,
+            {"a": cuboid([0, 0, 0], [1, 0.4, 0.7]), "b": cuboid([0, 0, 0], [0.4, 1, 0.7])},
+            ("|", "a", "b"),
+        ),
+        0.448,
+        4.08,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SOLIDS)
+def test_cuboids_and_cylinders(name):
+    region, volume, area = SOLIDS[name]
+    assert measures(region, 2, 10) == pytest.approx((volume, area, 0), abs=1e-8)
 
 
 def test_convergence_is_spectral_and_points_are_few():

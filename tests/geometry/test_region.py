@@ -8,7 +8,7 @@ from hspinn_lightning.algebra.symbols import symbol
 from hspinn_lightning.errors import InputError
 from hspinn_lightning.geometry.places import Boundary, Section, overlap, rest
 from hspinn_lightning.geometry.region import Region
-from hspinn_lightning.geometry.shapes import ball, disk, ellipse, polygon, rectangle
+from hspinn_lightning.geometry.shapes import ball, cuboid, cylinder, disk, ellipse, polygon, rectangle
 
 SQUARE = {"x": (0, 1), "y": (0, 1)}
 CUBE = SQUARE | {"z": (0, 1)}
@@ -46,6 +46,22 @@ MEASURES = {  # region, volume, area of the boundary
         2.4,
     ),
     "lens": (joined("&", disk([0.375, 0.5], 0.25), disk([0.625, 0.5], 0.25)), LENS, math.pi / 3),
+    "ball in four dimensions": (
+        Region(CUBE | {"w": (0, 1)}, {"a": ball([0.5] * 4, 0.5)}, "a"),
+        math.pi**2 / 32,
+        math.pi**2 / 4,
+    ),
+    "ball on a line": (Region({"x": (0, 1)}, {"a": ball([0.5], 0.1)}, ("-", "box", "a")), 0.8, 4),
+    "cylinder": (
+        Region(CUBE, {"a": cylinder([0.5, 0, 0.5], [0.5, 0.8, 0.5], 0.5)}, "a"),
+        math.pi / 5,
+        1.3 * math.pi,
+    ),
+    "cuboids": (
+        joined("|", cuboid([0, 0, 0], [1, 0.4, 0.7]), cuboid([0, 0, 0], [0.4, 1, 0.7]), CUBE),
+        0.448,
+        4.08,
+    ),
     "cut cube": (
         Region(CUBE, {"a": ball([0, 0, 0], 1)}, ("-", "box", "a")),
         1 - math.pi / 6,
@@ -121,6 +137,9 @@ def test_periodic_faces_are_no_boundary():
         (lambda: disk([0, 0], -1), "radius"),
         (lambda: disk(0, 0, 1), r"disk\(\[cx, cy\], r\)"),
         (lambda: disk([0, [1, 2]], 1), "Write"),
+        (lambda: cuboid([0, 0, 0], [1, 0, 1]), "no volume"),
+        (lambda: cylinder([0, 0, 0], [0, 0, 0], 1), "no volume"),
+        (lambda: ball(0, 1), "Write"),
         (lambda: rectangle([0, 0], [0, 1]), "no area"),
         (lambda: Region(SQUARE, {"a": disk([5, 5], 1)}, "a"), "empty"),
         (lambda: Region(SQUARE, {"a": ball([0, 0, 0], 1)}, "a"), "3 space coordinates"),

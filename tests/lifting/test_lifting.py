@@ -57,6 +57,13 @@ CASES = {
         shaped("box - d", d="disk([0.4, 0.5], 0.2)"),
     ),
     "a ball": (CUBE, ["u = z on b", "u = 0 on z = 0"], shaped("box - b", b="ball([0.5, 0.5, 0.5], 0.2)")),
+    "a cylinder": (CUBE, ["u = x*z on c"], shaped("c", c="cylinder([0.5, 0.5, 0], [0.5, 0.5, 1], 0.5)")),
+    "a tilted hole": (
+        CUBE,
+        ["u = x on c", "u = 0 on z = 0"],
+        shaped("box - c", c="cylinder([0.3, 0.3, 0.3], [0.7, 0.6, 0.7], 0.1)"),
+    ),
+    "a missing corner": (CUBE, ["u = y on c"], shaped("box - c", c="cuboid([0.5, 0.5, 0.5], [1, 1, 1])")),
     "a patch": (CUBE, ["u = 1 on z = 0 where 0.3 < x < 0.6 and y < 0.5"], {}),
 }
 
