@@ -112,7 +112,8 @@ def _binary_solids(path: Path) -> list[tuple[str, NDArray[Any]]]:
     """Empty if the file is not binary. Gmsh writes several solids in a row, each named by its header."""
     from trimesh.exchange.stl import load_stl_binary
 
-    content, parts, start = path.read_bytes(), [], 0
+    parts: list[bytes] = []
+    content, start = path.read_bytes(), 0
     while len(content) - start >= 84 and len(parts) <= MAX_GROUPS:
         stop = start + 84 + 50 * int.from_bytes(content[start + 80 : start + 84], "little")
         parts.append(content[start:stop])

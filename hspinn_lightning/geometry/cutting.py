@@ -32,6 +32,11 @@ class Cutter(NamedTuple):
     is_quadric: bool = False
 
 
+def free_axes(low: Array, high: Array) -> Mask:
+    """The axes that are not flat."""
+    return np.count_nonzero(high > low, axis=0) > 0
+
+
 def merged(rules: Sequence[Rule]) -> Rule:
     rules = [rule for rule in rules if len(rule.box)] or rules[:1]
     rule = Rule(*map(np.concatenate, zip(*rules, strict=True))) if len(rules) > 1 else rules[0]
@@ -43,7 +48,7 @@ def merged(rules: Sequence[Rule]) -> Rule:
 
 def cut_boxes(cutters: Sequence[Cutter], low: Array, high: Array) -> Mask:
     found = np.zeros(len(low), dtype=bool)
-    if cutters and (free := (high > low).any(axis=0)).any():
+    if cutters and (free := free_axes(low, high)).any():
         box, _, _, cuts = _fitted(cutters, None, low, high, free)
         found[box[cuts.cell]] = True
     return found
@@ -58,7 +63,7 @@ def split_rule(
     target: Cutter | None = None,
 ) -> Rule:
     """A rule on the boxes, or on the target in them, of the parts between cutters that `keep` accepts."""
-    free = (high > low).any(axis=0)
+    free = free_axes(low, high)
     if not (free.any() and (cutters or target)):
         box = np.flatnonzero(keep((low + high) / 2) & (target is None))
         return tensor_rule(box, low[box], high[box], order, free)
@@ -107,7 +112,8 @@ def _fitted(
     n, tolerance, most = _FITS[min(d, 3)]
     box, done, found, total = np.arange(len(low)), [], [], 0
     for depth in range(most + 1):
-        parts, again = [], np.zeros(len(box), dtype=bool)
+        parts: list[Cuts] = []
+        again = np.zeros(len(box), dtype=bool)
         cells = np.arange(len(box))
         for cutter in (target, *cutters) if target else cutters:
             near = cells

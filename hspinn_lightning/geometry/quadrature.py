@@ -12,7 +12,7 @@ import numpy as np
 
 from hspinn_lightning.files.meshes import unique_rows
 from hspinn_lightning.geometry.corners import corners, end_points
-from hspinn_lightning.geometry.cutting import Cutter, Level, Rule, cut_boxes, merged, split_rule
+from hspinn_lightning.geometry.cutting import Cutter, Level, Rule, cut_boxes, free_axes, merged, split_rule
 from hspinn_lightning.geometry.facets import Facets
 from hspinn_lightning.geometry.polyhedra import Partition
 from hspinn_lightning.geometry.region import Piece, Region
@@ -112,7 +112,7 @@ def _thinned(rule: Rule, low: Array, high: Array, order: int, levels: Sequence[L
         for each in levels
     )
     parts = unique_rows(np.column_stack([rule.box, *signs]))[1] if levels and len(rule.box) else rule.box
-    return thinned(rule, parts, order, int((high > low).any(axis=0).sum()) - bool(rule.normals.any()))
+    return thinned(rule, parts, order, int(free_axes(low, high).sum()) - bool(rule.normals.any()))
 
 
 def _has_facets(cutting: Cutting, low: Array, high: Array) -> Mask:

@@ -10,7 +10,6 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebder
 
 from hspinn_lightning.geometry import series
 from hspinn_lightning.geometry.series import ZERO
@@ -109,7 +108,9 @@ def _graphs(cuts: Cuts, count: int, sizes: Array | None) -> tuple[Index, Array, 
     """Parts of the cells: owners, centres, half widths and height axes; their cuts, and their bases'."""
     d = cuts.series.ndim - 1
     owner, centre, half = np.arange(count), np.zeros((count, d)), np.ones((count, d))
-    done, above, below, total = [], [], [], 0
+    above: list[Cuts] = []
+    below: list[Cuts] = []
+    done, total = [], 0
     for depth in range(MOST_HALVINGS * d + 1):
         cuts, wanted = live(cuts), np.ones(len(owner), dtype=bool)
         if sizes is not None:
@@ -181,9 +182,9 @@ def _turned(cuts: Cuts, axis: Index) -> Cuts:
 def _bases(cuts: Cuts) -> tuple[Cuts, Index]:
     """What the rule under these cuts must be split at, and the cells too large to tell."""
     floor, ceiling = _faces(cuts.series)
-    sloped = cuts.take(series.rows(cuts.series[..., 1:]).any(axis=1))
-    cells = [cuts.cell, sloped.cell]
-    polynomials = [floor, ceiling[series.rows(cuts.series[..., 1:]).any(axis=1)]]
+    which = np.flatnonzero(series.rows(cuts.series[..., 1:]).any(axis=1))
+    sloped = cuts.take(which)
+    cells, polynomials = [cuts.cell, sloped.cell], [floor, ceiling[which]]
     i, j = matches(sloped.cell, sloped.cell)
     i, j, unresolved = i[i < j], j[i < j], i[:0]
     if len(i):
@@ -208,7 +209,7 @@ def _meetings(first: Array, second: Array) -> tuple[Index, Array, Mask]:
     base = series.grid(series.nodes(n), d)
     lines = np.repeat(np.arange(len(which)), len(base)), np.tile(base, (len(which), 1))
     flatter, other = (series.on_lines(each, *lines) for each in pair)
-    slopes, height = chebder(flatter, axis=1), np.zeros(len(flatter))
+    slopes, height = series.derivatives(flatter), np.zeros(len(flatter))
     for _ in range(12):  # Newton's method, which follows the surface beyond the cell
         height -= (step := series.at(flatter, height) / series.at(slopes, height))
         if not (abs(step) > 1e-9).any():

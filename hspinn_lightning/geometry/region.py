@@ -195,6 +195,7 @@ class Region:
 
     def _shape_outlines(self) -> Iterator[Piece]:
         for name, shape in self._shapes.items():
+            parts: list[tuple[tuple[str, ...], Patch]]
             if isinstance(shape, Polyhedron):
                 parts = [((name, *own), patch) for own, patch in shape.parts(self.low, self.high)]
             else:

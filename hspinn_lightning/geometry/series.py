@@ -64,7 +64,7 @@ def fit(values: Array) -> Array:
 
 def degrees(series: Array) -> Index:
     """(coefficients, d): the degree along each axis that belongs to each entry of `rows`."""
-    return grid(np.arange(series.shape[1]), series.ndim - 1).astype(np.intp)
+    return grid(np.arange(series.shape[1], dtype=float), series.ndim - 1).astype(np.intp)
 
 
 def tail(series: Array) -> Array:
@@ -141,18 +141,22 @@ def at(lines: Array, x: Array) -> Array:
     return chebval(x.T, lines.T, tensor=False).T
 
 
+def derivatives(lines: Array) -> Array:
+    return chebder(lines, axis=1).astype(np.float64)
+
+
 def gradients(series: Array, which: Index, points: Array) -> Array:
     found = np.empty_like(points)
     for axis in range(points.shape[1]):
         lines = on_lines(np.moveaxis(series, axis + 1, -1), which, np.delete(points, axis, axis=1))
-        found[:, axis] = at(chebder(lines, axis=1), points[:, axis])
+        found[:, axis] = at(derivatives(lines), points[:, axis])
     return found
 
 
 @np.errstate(all="ignore")
 def _between(lines: Array, low: Array, high: Array) -> Array:
     """The root in each bracket, by Newton's method, with bisection where that would leave it."""
-    slopes, first, last = chebder(lines, axis=1), at(lines, low), at(lines, high)
+    slopes, first, last = derivatives(lines), at(lines, low), at(lines, high)
     x = low + (high - low) * np.clip(np.nan_to_num(first / (first - last)), 0, 1)
     for _ in range(60):
         value = at(lines, x)
@@ -168,8 +172,8 @@ def _between(lines: Array, low: Array, high: Array) -> Array:
 def roots(lines: Array, *, ends: bool = False) -> tuple[Index, Array]:
     """Where polynomials of one variable change sign, and whose each root is. With `ends`, zeros at ±1 too."""
     x = np.tile(nodes(2 if lines.shape[1] <= 3 else 2 * lines.shape[1]), (len(lines), 1))
-    slopes = chebder(lines, axis=1)
-    line, k = np.nonzero(np.diff(at(slopes, x) > 0))
+    slopes = derivatives(lines)
+    line, k = np.nonzero(np.diff((at(slopes, x) > 0).astype(int)))
     if len(line):  # add the turning points, between which each is monotone
         turns = x[:, :-1].copy()
         turns[line, k] = _between(slopes[line], x[line, k], x[line, k + 1])

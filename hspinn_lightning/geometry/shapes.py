@@ -112,7 +112,7 @@ def ellipse(*arguments: Any) -> Shape:
 
 
 def ball(*arguments: Any) -> Shape:
-    d = len(arguments[0]) if arguments and np.iterable(arguments[0]) else 0
+    d = len(list(arguments[0])) if arguments and np.iterable(arguments[0]) else 0
     centre, radius = _read(arguments, [(d or 3,), ()], "ball([cx, cy, cz], r)")
     return _ellipsoid(centre, radius * d)
 

@@ -46,12 +46,8 @@ def within(
     for axis in columns:
         first, last = low[:, axis], high[:, axis]
         if (first == last).all():
-            if (
-                side
-                and (
-                    flat := (abs(found.corners[..., axis] - first[found.box, None]) <= rounding).all(axis=1)
-                ).any()
-            ):
+            flat = abs(found.corners[..., axis] - first[found.box, None]).max(axis=1) <= rounding
+            if side and flat.any():
                 found = found.take(flat)  # the box lies in the facets' plane
             else:
                 found = _sliced_closely(found, axis, first, rounding, both=not side)
@@ -70,7 +66,7 @@ def within(
 def _sliced_closely(simplices: Simplices, axis: int, at: Array, rounding: float, *, both: bool) -> Simplices:
     """Just above the plane and, with `both`, just below it too where that differs."""
     heights = simplices.corners[..., axis] - at[simplices.box, None]
-    close = both & (abs(heights) < 2 * rounding).any(axis=1)
+    close = both & (abs(heights).min(axis=1) < 2 * rounding)
     return pooled(
         [sliced(simplices, heights - rounding), sliced(simplices.take(close), heights[close] + rounding)]
     )
@@ -103,7 +99,7 @@ def _clipped(simplices: Simplices, heights: Array) -> Simplices:
     """The parts at a positive height. What is left of a triangle may be two."""
     found, is_above, section = _straddling(simplices, heights)
     tips = found._replace(corners=np.concatenate([found.corners[:, :1], section], axis=1))
-    parts = [simplices.take((heights > 0).all(axis=1)), tips.take(is_above)]
+    parts = [simplices.take(heights.min(axis=1) > 0), tips.take(is_above)]
     if heights.shape[1] == 3:
         stumps = found.take(~is_above)
         around = np.concatenate([section[~is_above, ::-1], stumps.corners[:, 1:]], axis=1)

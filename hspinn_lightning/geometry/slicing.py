@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hspinn_lightning.geometry.cutting import Cutter, Rule, cut_boxes, divided, merged, split_rule
+from hspinn_lightning.geometry.cutting import Cutter, Rule, cut_boxes, divided, free_axes, merged, split_rule
 from hspinn_lightning.geometry.facets import Facets, ranges
 from hspinn_lightning.geometry.reduction import gauss, matches
 from hspinn_lightning.geometry.simplices import Simplices, sliced, within
@@ -33,7 +33,7 @@ class Cutting(NamedTuple):
 
 def in_boxes(cutting: Cutting, low: Array, high: Array, order: int, target: Cutter | None = None) -> Rule:
     """A rule on the boxes, or on a smooth target in them. Facets cut that only by dividing the boxes."""
-    free = (high > low).any(axis=0)
+    free = free_axes(low, high)
     axes = free & np.isin(np.arange(len(free)), cutting.columns)
     most = MOST_DIVISIONS if axes.sum() > 2 or not target else 20
     box, rules = np.arange(len(low)), []
@@ -86,7 +86,8 @@ def _sliced_rule(cutting: Cutting, inner: Simplices, low: Array, high: Array, fr
         if axis in cutting.columns:
             masses = (sizes * np.sqrt(tilts[:, axis]))[matches(chosen, inner.box)[1]]
             breaks.append(_corners(own, masses, first, last, axis, _MOST_BREAKS[int(free.sum())]))
-        box, at, weights = _nodes(*map(np.concatenate, zip(*breaks, strict=True)), first, last, axis, order)
+        box, at = map(np.concatenate, zip(*breaks, strict=True))
+        box, at, weights = _nodes(box, at, first, last, axis, order)
         first, last, (node, which) = first[box], last[box], matches(box, own.box)
         first[:, axis] = last[:, axis] = at
         if axis in cutting.columns:

@@ -7,6 +7,7 @@ then multiplied by exp(a polynomial): that stays positive, and Newton's method f
 import math
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
@@ -46,7 +47,7 @@ def _basis(local: Array, normals: Array, degree: int) -> Callable[[Index | slice
 
     def at(rows: Index | slice) -> Array:
         lines = legvander(local[rows].T, powers.max()).transpose(0, 2, 1)
-        values = math.prod(line[own] for line, own in zip(lines, powers.T, strict=True))
+        values: Any = math.prod(line[own] for line, own in zip(lines, powers.T, strict=True))
         if not normals.any():
             return values.T
         return np.vstack([values, *(values[:loads] * n for n in normals[rows].T)]).T
@@ -62,7 +63,9 @@ def _thinned(points: Array, weights: Array, normals: Array, order: int, budget: 
     local, total = 2 * (points - low)[:, free] / spans[free] - 1, weights.sum()
     basis = _basis(local, normals, 2 * order // 3 + 1 if normals.any() else order)
     shares = weights / total
-    moments = sum(shares[k : k + _BATCH] @ basis(slice(k, k + _BATCH)) for k in range(0, len(shares), _BATCH))
+    moments: Any = sum(
+        shares[k : k + _BATCH] @ basis(slice(k, k + _BATCH)) for k in range(0, len(shares), _BATCH)
+    )
     rows = _along_a_curve(local)
     if len(rows) > (most := max(4 * budget, (100 if normals.any() else 12) * len(moments))):
         picked, shares = _picked(shares[rows], np.sqrt(shares[rows]), most)
@@ -85,7 +88,7 @@ def _thinned(points: Array, weights: Array, normals: Array, order: int, budget: 
 def _along_a_curve(local: Array) -> Index:
     """Morton's order, in which neighbours in the list are mostly neighbours in space."""
     cells, d = (511.5 * (local + 1)).astype(np.int64), local.shape[1]
-    spread = sum((np.arange(1024) >> bit & 1) << (d * bit) for bit in range(10))
+    spread: Any = sum((np.arange(1024) >> bit & 1) << (d * bit) for bit in range(10))
     return np.argsort((spread[cells] << np.arange(d)).sum(axis=1), kind="stable")
 
 
@@ -114,7 +117,7 @@ def _matched(values: Array, weights: Array, moments: Array) -> Array:
     for _ in range(30):
         value, found = state(factors)
         gap = found @ values - moments
-        if (miss := np.linalg.norm(gap)) < least:
+        if (miss := float(np.linalg.norm(gap))) < least:
             best, least = found, miss
         if least < 1e-9:
             break

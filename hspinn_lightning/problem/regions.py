@@ -44,6 +44,7 @@ def read_region(
 def volumes(spec: Mapping[str, Any], scope: Scope) -> dict[str, Callable[[Array], Mask]]:
     """For each shape, and each named volume of a mesh, which of (n, len(space)) points lie inside."""
     shapes = _shapes(spec, scope)
+    found: dict[str, Callable[[Array], Mask]]
     found = {name: shape.inside for name, shape in shapes.items() if shape.dimension == len(scope.space)}
     for shape in shapes.values():
         if isinstance(shape, Polyhedron):
