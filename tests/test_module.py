@@ -1,3 +1,5 @@
+from contextlib import ExitStack
+
 import numpy as np
 import pytest
 import torch
@@ -85,19 +87,13 @@ def test_no_tensor_of_a_step_comes_from_the_default_device(train, monkeypatch):
     expected = train(hs.Poisson(sampling=FEW), network={"width": 4}, **stages).model.weights
     default = torch.device("meta")
     monkeypatch.setattr(hs.HSPINN, "log", lambda *_, **__: None)  # Lightning's own uses the default
-    switch = LambdaCallback(
-        on_train_batch_start=lambda trainer, *_: torch.set_default_device(
-            default if trainer.global_step else None
-        ),
-        on_train_batch_end=lambda *_: torch.set_default_device(None),
-    )
-    try:
-        found = train(
-            hs.Poisson(sampling=FEW), {"callbacks": [switch]}, network={"width": 4}, **stages
-        ).model.weights
-    finally:
-        torch.set_default_device(None)
-    assert torch.equal(found, expected)
+    with ExitStack() as stack:
+        switch = LambdaCallback(
+            on_train_batch_start=lambda trainer, *_: trainer.global_step and stack.enter_context(default),
+            on_train_batch_end=lambda *_: stack.close(),
+        )
+        run = train(hs.Poisson(sampling=FEW), {"callbacks": [switch]}, network={"width": 4}, **stages)
+    assert torch.equal(run.model.weights, expected)
 
 
 @pytest.mark.parametrize(

@@ -12,12 +12,13 @@ from hspinn_lightning.optim.team import Team
 from hspinn_lightning.stages.sequence import STAGES
 
 DEVICE, HOST = torch.device("cpu", 1), torch.device("cpu")
+TAGGED = {}  # storages by their address, kept alive so that none is used again
 MAY_MIX = {"copy_", "__set__", "new_tensor", "_has_compatible_shallow_copy_type"}
 
 
 def is_on_device(tensor):
     with torch._C.DisableTorchFunction():
-        return getattr(tensor.untyped_storage(), "is_tagged", False)
+        return tensor.untyped_storage()._cdata in TAGGED
 
 
 def tensors(*values):
@@ -26,7 +27,7 @@ def tensors(*values):
 
 def tag(result):
     for tensor in tensors(result):
-        tensor.untyped_storage().is_tagged = True
+        TAGGED[tensor.untyped_storage()._cdata] = tensor.untyped_storage()
     return result
 
 
@@ -85,6 +86,12 @@ class StrictTeam(Team):
     def gather(self, rows):
         assert is_on_device(rows)
         return rows
+
+
+@pytest.fixture(autouse=True)
+def free_the_device():
+    yield
+    TAGGED.clear()
 
 
 def problem():
