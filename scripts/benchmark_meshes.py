@@ -88,9 +88,7 @@ def plates(folder: Path) -> None:
     points = np.random.default_rng(0).random((2, 20_000)) * [[2], [1]]
     points = points[:, np.hypot(points[0] - 1, points[1] - 0.5) > RADIUS]
     reference = built_in(RADIUS)
-    print(
-        "| facets of the hole | difference from the built-in plate | what the facets cause | seconds |\n|---|---|---|---|"
-    )
+    print("| hole's facets | from the built-in plate | what the facets cause | seconds |\n|---|---|---|---|")
     for n in 32, 256:
         with meshed(mesh := folder / f"plate_{n}.msh", 2, 0.05, 2 * np.pi * RADIUS / n) as occ:
             occ.cut([(2, occ.addRectangle(0, 0, 0, 2, 1))], [(2, occ.addDisk(1, 0.5, 0, RADIUS, RADIUS))])
@@ -100,7 +98,7 @@ def plates(folder: Path) -> None:
 
 
 def finite_elements(path: Path) -> tuple[np.ndarray, np.ndarray, int]:
-    """Linear tetrahedra on the file's own mesh: the inner nodes, the values there, and the number of facets."""
+    """Linear tetrahedra on the file's own mesh: the inner nodes, their values, and the count of facets."""
     read = meshio.gmsh.read(path)
     mesh = skfem.MeshTet(read.points.T.copy(), read.cells_dict["tetra"].T.copy())
     hole, cold = (
