@@ -84,7 +84,8 @@ def begin_run(
     """A new run, with its first weights in `x`, and the notices of its plan."""
     clock, formulation = time.perf_counter(), formulate(problem, settings)
     given = own or NetworkSettings(**settings["network"])
-    plan, notices = make_plan(formulation, given, _asked(settings), sampling, adapts)
+    may_patch = (given, settings["constraints"], settings["dtype"]) == (NetworkSettings(), "hard", "float64")
+    plan, notices = make_plan(formulation, given, _asked(settings), sampling, adapts, may_patch)
     require_suited(formulation, network := own or MLP(**plan.network or {}), sampling, plan)
     x.data = team.agree(formulation.initial(network).to(x.data))
     first = next((name for name, steps in plan.steps.items() if steps != 0), STAGES[0].name)

@@ -37,6 +37,7 @@ from hspinn_lightning.solution import Solution
 from hspinn_lightning.stages.adam_stage import AdamSettings
 from hspinn_lightning.stages.gauss_newton_stage import GaussNewtonSettings
 from hspinn_lightning.stages.lbfgs_stage import LBFGSSettings
+from hspinn_lightning.stages.patches_stage import PatchesSettings
 
 Expressions = Mapping[str, str | int | float]
 
@@ -61,6 +62,7 @@ class HSPINN(RunModule):
         adam: The first stage, in which the weights of the terms adapt.
         lbfgs: The second stage, on one fixed batch.
         gauss_newton: The third stage, which buys the digits on a small network.
+        patches: The fourth stage: a small network on each cell of a tree, and in each window of time.
     """
 
     def __init__(
@@ -78,6 +80,7 @@ class HSPINN(RunModule):
         adam: AdamSettings = AdamSettings(),  # noqa: B008
         lbfgs: LBFGSSettings = LBFGSSettings(),  # noqa: B008
         gauss_newton: GaussNewtonSettings = GaussNewtonSettings(),  # noqa: B008
+        patches: PatchesSettings = PatchesSettings(),  # noqa: B008
     ) -> None:
         arguments = dict(locals())
         super().__init__()

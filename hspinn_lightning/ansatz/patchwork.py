@@ -41,6 +41,7 @@ class Patchwork:
     cell: Tensor  # (nodes,): a leaf's cell, or -1 outside the region
     roots: Tensor  # (windows,)
     times: Tensor  # (windows + 1,), in the order of the march; empty if there is none
+    jumps: Tensor  # (windows,): of the values and fluxes between cells, relative to the fields
     middle: Tensor  # (cells, coordinates)
     half: Tensor
     masked: Tensor  # (cells, fields)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from hspinn_lightning.algebra.symbols import symbol
+from hspinn_lightning.ansatz.patchwork import Patched
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.loss.objective import Batch
 from hspinn_lightning.loss.scales import FieldScale
@@ -45,7 +46,8 @@ def judge(solution: Approximation) -> Verdict:
     values = dict(
         zip(problem.fields, solution.arrays(list(map(symbol, problem.fields)), points[0]), strict=True)
     )
-    measured = {name: _measured(values[name], prior) for name, prior in formulation.scales.items()}
+    most = 1e6 if isinstance(solution.network, Patched) else 100  # a network far beyond its scale is lost
+    measured = {name: _measured(values[name], prior, most) for name, prior in formulation.scales.items()}
     batch = Batch(formulation, points, solution.x, Team())
 
     residuals: dict[str, float] = {}
@@ -64,19 +66,24 @@ def judge(solution: Approximation) -> Verdict:
             if row.kind != "regulariser" and not size <= limit:
                 worst = np.abs(column).argmax()
                 large[row.term] = ", ".join(f"{x} = {points[index][x][worst]:.3g}" for x in problem.inputs)
+    if isinstance(solution.network, Patched):
+        jumps = solution.network.patchwork.jumps
+        residuals["jumps"] = float(jumps.square().mean().sqrt())
+        if not residuals["jumps"] <= THRESHOLD:
+            large["jumps"] = "the joints between cells"
     is_trivial = all(
         np.abs(values[name]).max() < 1e-6 * scale.amplitude for name, scale in formulation.scales.items()
     )
     return Verdict(residuals, large, is_trivial)
 
 
-def _measured(values: Array, prior: FieldScale) -> FieldScale:
+def _measured(values: Array, prior: FieldScale, most: float) -> FieldScale:
     """The solution's own range, within bounds: one that blows up must not shrink its relative residual."""
     low, high = float(values.min()), float(values.max())
     if not math.isfinite(high - low):
         return prior
     return FieldScale(
-        (low + high) / 2, min(max((high - low) / 2, 1e-3 * prior.amplitude), 100 * prior.amplitude)
+        (low + high) / 2, min(max((high - low) / 2, 1e-3 * prior.amplitude), most * prior.amplitude)
     )
 
 

@@ -11,8 +11,9 @@ from hspinn_lightning.run.stage import Stage
 from hspinn_lightning.stages.adam_stage import AdamStage
 from hspinn_lightning.stages.gauss_newton_stage import GaussNewtonStage
 from hspinn_lightning.stages.lbfgs_stage import LBFGSStage
+from hspinn_lightning.stages.patches_stage import PatchesStage
 
-STAGES: list[type[Stage]] = [AdamStage, LBFGSStage, GaussNewtonStage]
+STAGES: list[type[Stage]] = [AdamStage, LBFGSStage, GaussNewtonStage, PatchesStage]
 """In their order. Add a new one at the end: Lightning restores the optimisers by position."""
 
 WARM_UP = 200
@@ -25,11 +26,21 @@ def make_plan(
     asked: Steps,
     sampling: Sampling,
     adapts: bool,
+    may_patch: bool,
 ) -> tuple[Plan, list[str]]:
-    """The plan, and notices. `adapts` says that the user named a weighting rule that needs Adam."""
+    """The plan, and notices. `adapts` says that the user named a weighting rule that needs Adam.
+
+    Patches get there sooner wherever they serve. `may_patch` is false if the user chose another method.
+    """
     is_open = all(steps is None for steps in asked.values())
     steps: Steps = {stage: count or 0 for stage, count in asked.items()}
-    if is_open:
+    if (
+        is_open
+        and may_patch
+        and not PatchesStage.unsuited(formulation, _mlp(formulation, NetworkSettings(), steps)[0], sampling)
+    ):
+        is_open, steps = False, steps | {"adam": WARM_UP * adapts, "patches": None}
+    elif is_open:
         steps |= {"adam": WARM_UP * adapts, "gauss_newton": None}
     first, widths = (network, []) if isinstance(network, UserNetwork) else _mlp(formulation, network, steps)
     notices = []
@@ -44,7 +55,7 @@ def make_plan(
 
 def _mlp(formulation: Formulation, given: NetworkSettings, steps: Steps) -> tuple[MLP, list[int]]:
     """The first network, and the widths that it may grow to."""
-    is_small = steps["gauss_newton"] != 0
+    is_small = steps["gauss_newton"] != 0 or steps["patches"] != 0
     mlp = MLP(
         inputs=len(formulation.ansatz.features),
         outputs=len(formulation.problem.fields),

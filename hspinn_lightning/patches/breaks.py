@@ -1,0 +1,58 @@
+"""Where the data of a problem are not smooth, so that cells and windows can end there."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import sympy
+from scipy.optimize import brentq
+
+from hspinn_lightning.algebra.program import Function
+from hspinn_lightning.algebra.symbols import symbol
+from hspinn_lightning.geometry.places import Boundary
+from hspinn_lightning.geometry.quadrature import Level
+from hspinn_lightning.lifting.survey import switches
+from hspinn_lightning.problem.problem import Problem
+
+SAMPLES = 2**14 + 1
+
+
+def fixed_switches(problem: Problem, expressions: Iterable[sympy.Basic]) -> list[sympy.Expr]:
+    """The switches that depend on coordinates alone."""
+    coordinates = set(map(symbol, problem.domain))
+    found = dict.fromkeys(switch for expression in expressions for switch in switches(expression))
+    return [switch for switch in found if switch.free_symbols and switch.free_symbols <= coordinates]
+
+
+def all_switches(problem: Problem) -> list[sympy.Expr]:
+    def parts() -> Iterator[sympy.Basic]:
+        for equation in problem.equations:
+            yield from (equation.residual, *(flux.value for flux in equation.fluxes))
+        for condition in problem.conditions:
+            yield condition.residual
+            if isinstance(condition.place, Boundary):
+                yield from (where for _, where in condition.place.parts)
+            elif condition.place:
+                yield condition.place.where
+
+    return fixed_switches(problem, parts())
+
+
+def planes(problem: Problem, name: str, every: Iterable[sympy.Expr]) -> list[float]:
+    """The values of a coordinate, inside its interval, at which a switch of it alone changes sign."""
+    low, high = problem.domain[name]
+    roots = []
+    for switch in (Function(each) for each in every if each.free_symbols == {symbol(name)}):
+        grid = np.linspace(low, high, SAMPLES)
+        values = switch({name: grid})
+        for k in np.flatnonzero((np.diff(values > 0) | np.diff(values < 0)) & np.isfinite(np.diff(values))):
+            roots.append(brentq(lambda x, f=switch: f({name: x}), *grid[k : k + 2], xtol=1e-300, rtol=1e-15))
+    kept = [low]
+    for root in sorted(roots):
+        if min(root - kept[-1], high - root) > 1e-9 * (high - low):
+            kept.append(root)
+    return kept[1:]
+
+
+def as_level(problem: Problem, expression: sympy.Basic) -> Level:
+    function = Function(expression)
+    return lambda points: function(dict(zip(problem.domain, points.T, strict=True)))

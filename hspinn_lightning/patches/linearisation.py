@@ -1,0 +1,146 @@
+"""The equations of one window on one tree, and the correction that a factor of their Jacobian gives."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from hspinn_lightning.patches.elimination import TreeFactor
+from hspinn_lightning.patches.moments import Moments
+from hspinn_lightning.patches.rows import Guess, Homotopy, Rows
+from hspinn_lightning.patches.space import PatchSpace
+
+UNSEEN = 1e-8
+"""A change of the unknown constants that moves the residuals by less than this is not made."""
+
+
+class PatchEquations:
+    def __init__(self, space: PatchSpace, window: tuple[float, ...] = ()) -> None:
+        self.space, self.window, self.team = space, window, space.team
+        self.moments = Moments.steady()
+        if window:
+            self.moments = Moments.of_window(window, space.moments, max(space.blueprint.time_orders))
+        self.batches = [
+            (space.rows(blocks, self.moments), where) for blocks, where in space.dissection.blocks
+        ]
+        self.interior = [rows for rows, _ in self.batches if rows.blocks.kind == "equations"]
+
+    def gathered(self, values: list[Tensor], sizes: list[Tensor]) -> Tensor:
+        """This rank's rows, from each batch's residuals at its points."""
+        vector = self.space.like.new_zeros(self.space.dissection.rows + 1)
+        for (rows, where), each, size in zip(self.batches, values, sizes, strict=True):
+            vector.index_copy_(0, where.flatten(), rows.tested(each, size).flatten())
+        vector[-1] = 0
+        return vector
+
+    @cached_property
+    def _roots(self) -> list[Tensor]:
+        """(blocks, 1, 1, points): their squares sum to one over the region and the moments."""
+        tiling = self.space.tiling
+        widths = self.space.like.new_tensor((tiling.high - tiling.low).prod(axis=1))
+        shares = (widths / (tiling.volumes.sum() * self.space.moments)).sqrt()
+        return [
+            (rows.blocks.roots * shares[rows.blocks.cells, None])[:, None, None] for rows in self.interior
+        ]
+
+    def _by_field(self, values: list[Tensor]) -> Tensor:
+        parts = (
+            (each * root).transpose(0, 1).flatten(1) for each, root in zip(values, self._roots, strict=True)
+        )
+        return torch.cat([self.space.like.new_zeros(len(self.space.blueprint.fields), 0), *parts], dim=1)
+
+    def effect(self, weights: Tensor) -> Tensor:
+        """(fields, this rank's points): the squares sum to the mean square of what the weights add."""
+        return self._by_field([rows.change(weights) for rows in self.interior])
+
+    def linearised(
+        self, guess: Guess, homotopy: Homotopy | None, amplitudes: Tensor
+    ) -> tuple[list[list[Tensor]], list[Tensor]]:
+        """Each batch's slopes, and the sizes of its residuals.
+
+        In each cell a field counts as at least so large that it matters in one equation. The pressure of a
+        viscous flow would otherwise drop out of small cells.
+        """
+        slopes = [rows.slopes(guess, homotopy) for rows, _ in self.batches]
+        coefficients = [rows.coefficients(own) for (rows, _), own in zip(self.batches, slopes, strict=True)]
+        local = amplitudes.new_zeros(len(self.space.tiling), len(amplitudes))
+        for rows, squares in zip(self.interior, coefficients, strict=False):
+            parts = squares * amplitudes.square()
+            shares = (parts / parts.amax(2, keepdim=True)).nan_to_num(0).amax(1)
+            local[rows.blocks.cells] = amplitudes * torch.where(shares > 1e-16, shares, 1).rsqrt()
+        self.team.sum(local)
+        return slopes, [
+            rows.sizes(own, local) for (rows, _), own in zip(self.batches, coefficients, strict=True)
+        ]
+
+    def roughness(self, guess: Guess, homotopy: Homotopy | None, amplitudes: Tensor) -> Tensor:
+        """(2, cells): the norm of the rough part of a cell's residuals and jumps, and that of its jumps."""
+        squares = self.space.like.new_zeros(2, len(self.space.tiling))
+        for (rows, _), sizes in zip(
+            self.batches, self.linearised(guess, homotopy, amplitudes)[1], strict=True
+        ):
+            if (blocks := rows.blocks).kind == "readings":
+                continue
+            relative = rows.at_points(guess, homotopy) / sizes[..., None, None]
+            counted = relative[:, : len(rows.residuals) - rows.residuals.moments_only].flatten(1, 2)
+            squares[0].index_add_(0, blocks.cells, blocks.roughness(counted))
+            if blocks.kind == "joint":
+                squares[1].index_add_(0, blocks.cells, (counted * blocks.roots[:, None]).square().sum((1, 2)))
+        is_mine = torch.from_numpy(self.space.tiling.is_mine).to(squares)
+        return (self.team.sum(squares * is_mine) / self.space.moments).sqrt()
+
+    def spread(self, guess: Guess) -> tuple[Tensor, Tensor]:
+        """Each field's mean, and its standard deviation."""
+        values = [rows.jets(guess)[0] for rows in self.interior]
+        weighted, roots = self._by_field(values), self._by_field([torch.ones_like(each) for each in values])
+        mean = self.team.sum((weighted * roots).sum(1))
+        return mean, self.team.sum((weighted - mean[:, None] * roots).square().sum(1)).sqrt()
+
+
+class Linearisation:
+    """The Jacobian at one guess. It serves other guesses too, and later windows of the same length."""
+
+    def __init__(
+        self, equations: PatchEquations, guess: Guess, homotopy: Homotopy | None, amplitudes: Tensor
+    ) -> None:
+        space, self.team = equations.space, equations.team
+        self._shape = (len(space.blueprint.fields), space.moments, space.units)
+        matrix = space.like.new_zeros(space.dissection.rows + 1, *self._shape)
+        every, self.sizes = equations.linearised(guess, homotopy, amplitudes)
+        by_unknowns = []
+        for (rows, where), slopes, sizes in zip(equations.batches, every, self.sizes, strict=True):
+            for row, field, jacobian in rows.by_weights(slopes, sizes):
+                matrix[:, field].index_copy_(0, where[:, row].flatten(), jacobian.flatten(0, 2))
+            by_unknowns.append(rows.by_unknowns(slopes, guess.offsets))
+        self.factor = TreeFactor(space.dissection, matrix.flatten(1), space.is_delicate)
+        self.sensitivities: Tensor | None = None
+        if len(guess.offsets) and not homotopy:
+            columns = [equations.gathered(list(each), self.sizes) for each in zip(*by_unknowns, strict=True)]
+            self._border(torch.stack(columns, dim=1) @ _chain(equations.batches[0][0], guess.offsets))
+
+    def _border(self, columns: Tensor) -> None:
+        """How the weights follow the constants, and what those then still do to the residuals."""
+        first, rest = self.factor.solve(columns, rest=True)
+        second, self.unexplained = self.factor.solve(rest, rest=True)
+        self.sensitivities = first + second
+        triangle = torch.linalg.qr(
+            self.team.gather(torch.linalg.qr(self.unexplained, mode="r")[1]), mode="r"
+        )[1]
+        _, values, directions = torch.linalg.svd(triangle, full_matrices=False)
+        self._inverse = directions.T * torch.where(values > UNSEEN, values**-2, 0) @ directions
+
+    def correction(self, equations: PatchEquations, guess: Guess, homotopy: Homotopy | None) -> Guess:
+        """The change of the unknown weights and of the constants."""
+        values = [rows.at_points(guess, homotopy) for rows, _ in equations.batches]
+        residuals = equations.gathered(values, self.sizes)[:, None]
+        change, rest = self.factor.solve(residuals, rest=self.sensitivities is not None)
+        offsets = torch.zeros_like(guess.offsets)
+        if self.sensitivities is not None:
+            offsets = -self._inverse @ self.team.sum(rest[:, 0] @ self.unexplained)
+            change = change + self.sensitivities @ offsets[:, None]
+        return Guess(change.view(-1, *self._shape), offsets)
+
+
+def _chain(rows: Rows, offsets: Tensor) -> Tensor:
+    """The derivatives of the constants with respect to their offsets."""
+    return torch.func.jacrev(lambda each: torch.stack(list(rows.ansatz.unknowns(each).values())))(offsets)

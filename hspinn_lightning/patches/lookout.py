@@ -1,0 +1,78 @@
+"""Narrow sources and data, which could slip between the points of large cells and long windows."""
+
+from functools import cached_property
+
+import numpy as np
+import sympy
+import torch
+
+from hspinn_lightning.algebra.program import Function
+from hspinn_lightning.algebra.symbols import symbol
+from hspinn_lightning.geometry.surfaces import Array, Mask
+from hspinn_lightning.loss.terms import Group
+from hspinn_lightning.patches.blueprint import Blueprint
+from hspinn_lightning.patches.space import PatchSpace
+from hspinn_lightning.patches.tiling import Points
+from hspinn_lightning.problem.sampling import Columns
+
+PROBES = (2**12, 2**13, 2**14, 2**17)
+"""By the number of coordinates."""
+
+
+class Lookout:
+    """Some data at many probes. A cell misses one whose value lies far outside what its own points show."""
+
+    def __init__(
+        self, blueprint: Blueprint, group: Group, data: list[sympy.Expr], time: float | None = None
+    ) -> None:
+        self.group, self._function, self._domain = group, Function(data), blueprint.problem.domain
+        count = PROBES[len(self._domain)] * (4 if blueprint.marches and time is None else 1)
+        self._probes = group.probes(count if group.role == "interior" else count // 8)
+        if time is not None:
+            self._probes["t"] = np.full_like(self._probes["t"], time)
+
+    @classmethod
+    def for_terms(cls, blueprint: Blueprint) -> list["Lookout"]:
+        """One for each group whose residuals vary from place to place while the fields are constant."""
+        problem, found = blueprint.problem, []
+        for group in (group for group in blueprint.groups if group.role != "observations"):
+            data = [blueprint.at_rest(row.residual) for row in group.rows]
+            if data := [each for each in data if each.has(*map(symbol, problem.domain))]:
+                found.append(cls(blueprint, group, data))
+        return found
+
+    @cached_property
+    def _values(self) -> Array:
+        return np.nan_to_num(self._function(self._probes), posinf=0, neginf=0)
+
+    def missed(self, space: PatchSpace, window: tuple[float, ...] = (), times: Array | None = None) -> Mask:
+        """The cells that miss a probe of this window, whose moments are `times`."""
+        tiling = space.tiling
+        every = [tiling.interior] if self.group.role == "interior" else tiling.points
+        low, high = (np.full((len(tiling), len(self._values)), bound) for bound in (np.inf, -np.inf))
+        for points in (each for each in every if each.group is self.group):
+            values = self._at(points, times)
+            np.fmin.at(low, points.cells[0], values.min(axis=1).T)
+            np.fmax.at(high, points.cells[0], values.max(axis=1).T)
+        probes, values = self._probes, self._values.T
+        if window:
+            within = np.flatnonzero((probes["t"] >= min(window)) & (probes["t"] <= max(window)))
+            probes, values = {x: probes[x][within] for x in self._domain}, values[within]
+        cells = self._located(space, probes)
+        values, cells = values[cells >= 0], cells[cells >= 0]
+        slack = (
+            2 * (high - low).clip(min=0)
+            + 1e-3 * np.ptp(self._values, axis=1)
+            + 1e-12 * abs(self._values).max(axis=1)
+        )
+        is_beyond = (values < (low - slack)[cells]) | (values > (high + slack)[cells])
+        return np.isin(np.arange(len(tiling)), cells[is_beyond.any(axis=1)]) & (low <= high).all(axis=1)
+
+    def _at(self, points: Points, times: Array | None) -> Array:
+        """(data, moments, points)."""
+        columns = {x: column[None] for x, column in points.columns[0].items()}
+        return self._function(columns if times is None else columns | {"t": times[:, None]})
+
+    def _located(self, space: PatchSpace, probes: Columns) -> np.ndarray:
+        columns = {x: torch.from_numpy(probes[x]).to(space.like) for x in self._domain}
+        return space.patchwork(space.zeros(0)).locate(columns).cpu().numpy()

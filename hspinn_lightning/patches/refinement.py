@@ -1,0 +1,172 @@
+"""A problem that is solved at once: solve, refine where it is worst, and solve again while that pays."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from hspinn_lightning.geometry.surfaces import Array
+from hspinn_lightning.loss.approximation import Approximation
+from hspinn_lightning.patches.breaks import as_level
+from hspinn_lightning.patches.driver import BUDGET, MOST_BYTES, Driver
+from hspinn_lightning.patches.lookout import Lookout
+from hspinn_lightning.patches.moments import Moments
+from hspinn_lightning.patches.newton import Newton
+from hspinn_lightning.patches.rows import Guess
+from hspinn_lightning.patches.space import PatchSpace, offsets_of
+from hspinn_lightning.patches.splitting import Splitting
+
+SHARE = 0.15
+"""Of the cells, which are split in a round. A threshold alone would feed nothing but singular corners."""
+WIDEST = {1: 17, 2: 240, 3: 170}
+"""By dimension, the most unknowns that a cell gets when the solution is rough everywhere alike."""
+READY = 0.02
+"""Continuation waits for cells whose claims have a norm below this."""
+MOST_FAILURES = 10
+
+
+@dataclass
+class Rounds:
+    reached: float = 0.0  # the strength of the nonlinearity at which the last solve succeeded
+    strength: float = 1.0  # that of the next
+    failures: int = 0
+    changes: list[float] = field(default_factory=list)  # of the solution, from round to round
+    roughness: list[float] = field(default_factory=list)
+    levels: int = 0  # of the last grading
+    began_at: float = 0.0  # the work before this round
+    next_work: float = 0.0
+
+
+class Refinement(Driver):
+    def __init__(self, space: PatchSpace, tolerance: float) -> None:
+        super().__init__(space, tolerance)
+        self.course = Rounds()
+
+    def _begin(self) -> Newton | None:
+        lookouts = [] if self.work else Lookout.for_terms(self.space.blueprint)
+        for _ in range(12 if lookouts else 0):
+            space = self.space
+            missed = np.any([each.missed(space) for each in lookouts], axis=0)
+            if not missed.any() or len(space.tiling) > 512:
+                break
+            self.space = space.on(Splitting(space, space.zeros(1), self.amplitudes).tree(missed))
+        if self.space.bytes > MOST_BYTES:
+            self.end = "memory"
+            return None
+        self.course.began_at = self.work
+        return Newton(self.space, self._first_guess(), self.amplitudes, strength=self.course.strength)
+
+    def _first_guess(self) -> Guess:
+        self._first = Guess(self.space.fitted(Moments.steady(), self.latest), offsets_of(self.latest))
+        return self._first
+
+    def _provisional(self, newton: Newton) -> Approximation:
+        return self.space.solution(self.space.patchwork(newton.guess.weights), newton.guess.offsets)
+
+    def _advance(self, newton: Newton) -> None:
+        course = self.course
+        if course.strength < 1:
+            outcome = newton.step(1e-3, 1e-2)
+        else:
+            enough = min(1e-5, max(1e-3 * min(course.changes, default=1), 1e-10))
+            outcome = newton.step(
+                max(1e-14, (1e-9 if len(self.space.tiling) < 64 else 1e-3) * enough), enough
+            )
+        if outcome == "failed":
+            self._retreat(newton)
+        elif outcome == "solved":
+            self._solved(newton)
+
+    def _retreat(self, newton: Newton) -> None:
+        """Back to the last solution, with less of the nonlinearity."""
+        course = self.course
+        course.failures += 1
+        course.reached = min(course.reached, course.strength / 1.5)
+        course.strength = max(math.sqrt(course.reached * course.strength), course.strength / 8)
+        if course.failures > MOST_FAILURES or self.space.blueprint.is_linear:
+            self.end = "stalled"
+        else:
+            self.newton = None
+
+    def _solved(self, newton: Newton) -> None:
+        course, space, guess = self.course, self.space, newton.guess
+        self.amplitudes = self._measured(newton)
+        claims, jumps = self._judged(newton, self.amplitudes)
+        fades = self._fades(space)
+        # An error next to a corner of the Dirichlet boundary does not spread.
+        claims = claims * np.where(space.tiling.masked.any(axis=1), fades ** (1 / 3), 1)
+        gain, course.reached = course.strength / (course.reached or 1e-9), course.strength
+        if course.strength == 1:
+            first = getattr(self, "_first", None) or self._first_guess()  # a resumed run has none
+            faded = (guess.weights - first.weights) * guess.weights.new_tensor(fades ** (1 / 3))[
+                :, None, None, None
+            ]
+            squares = newton.equations.effect(faded).square().sum(1)
+            course.changes.append(float((space.team.sum(squares).sqrt() / self.amplitudes).max()))
+            course.roughness.append(float(np.linalg.norm(claims)))
+        self.parts, self.offsets = [space.patchwork(guess.weights, jumps=jumps)], guess.offsets
+        self.newton, self.is_due = None, True
+        if course.strength < 1 and (np.linalg.norm(claims) < READY or len(space.tiling) > 200):
+            course.strength = min(1.0, course.strength * min(max(gain**1.5, 2), 3))
+            return
+        self.space = self._refined(claims, guess)
+        if newton.is_delicate and not space.is_delicate and space.blueprint.is_linear:
+            self.space = replace(self.space, is_delicate=True)
+        growth = (
+            len(self.space.tree.leaves()) / len(space.tiling.leaves) * (self.space.width / space.width) ** 2
+        )
+        course.next_work = (self.work + newton.work - course.began_at) * growth**1.2
+        if course.strength == 1 and (self.space is space or self._has_stalled()):
+            self.end = "stalled"
+
+    def _fades(self, space: PatchSpace) -> Array:
+        """For each cell: 1 far from singular places, and a power of the distance near them."""
+        fade = as_level(space.blueprint.problem, space.blueprint.formulation.lifted.fade)
+        return np.nan_to_num(fade((space.tiling.low + space.tiling.high) / 2), nan=1)
+
+    def _refined(self, claims: Array, guess: Guess) -> PatchSpace:
+        space, course, worst, dimension = self.space, self.course, claims.max(), len(self.space.tree.low)
+        splitting = Splitting(space, guess.weights, self.amplitudes)
+        # Nine tenths, so that cells whose claims are equal but for rounding are split alike.
+        chosen = claims >= 0.9 * max(min(np.quantile(claims, 1 - SHARE), worst / 30), 1e-3 * worst)
+        is_everywhere = chosen.mean() > 0.7 and len(chosen) >= 16 and len(course.changes) > 1
+        if is_everywhere and (course.changes[-1] > 0.1 or splitting.is_singular.mean() < 0.25):
+            wider = replace(space, degree=space.degree + (4 if dimension < 3 else 2))
+            if wider.width <= WIDEST[dimension] and np.linalg.norm(claims) < 1e-3:
+                return wider
+            return replace(
+                wider if wider.width <= WIDEST[dimension] else space, tree=splitting.tree(claims >= 0)
+            )
+        # The worst singular cells are split several times, by the gain of each level so far.
+        gain = 2.0
+        if len(course.roughness) > 1 and dimension < 3:
+            gain = max(course.roughness[-2] / (course.roughness[-1] or 1), 1) ** (1 / (1 + course.levels))
+            course.levels = min(course.levels + 2, 6, max(1, round(math.log(30) / math.log(gain + 0.01)) - 1))
+        levels = course.levels - np.floor(
+            np.log(0.95 * worst / claims.clip(min=1e-300)).clip(min=0) / math.log(gain + 0.01)
+        )
+        return space.on(splitting.tree(chosen, levels.clip(min=0).astype(int)))
+
+    def _has_stalled(self) -> bool:
+        changes, roughness = self.course.changes, self.course.roughness
+        if changes[-1] < 1e-3 * self.tolerance and roughness[-1] < self.tolerance or roughness[-1] < 1e-14:
+            return True
+        if len(changes) > 1 and max(changes[-1], roughness[-1]) < 1e-10 and roughness[-1] > roughness[-2] / 3:
+            return True  # at rounding
+        is_flat = all(
+            min(each[-4:]) > min(each[:-4], default=math.inf) / 1.3 for each in (changes, roughness)
+        )
+        return is_flat and (len(self.space.tree.leaves()) > 256 or min(roughness) < 1e-3 or len(changes) > 16)
+
+    @property
+    def is_settled(self) -> bool:
+        return self.course.reached == 1 and bool(self.parts) and float(self.parts[0].jumps) < self.tolerance
+
+    @property
+    def is_spent(self) -> bool:
+        """The last digits are worth less than the first."""
+        course = self.course
+        if self.newton or not course.changes:
+            return self.work > 1.5 * BUDGET
+        worth = 0.02 * (max(course.changes[-2:]) / max(self.tolerance, 1e-16)) ** 0.35
+        return self.work + course.next_work > BUDGET * min(max(worth, 0.02), 1)
