@@ -30,6 +30,11 @@ def read_settings(given: Settings) -> dict[str, Any]:
     require_choice("initial", given["initial"], "hard", "soft")
     require_number("tolerance", given["tolerance"], 0)
     require_number("regulariser", given["regulariser"], 0)
+    require_number("accuracy", accuracy := given["accuracy"], 1e-14, 0.1)
+    if not isinstance(given["estimate"], bool):
+        raise InputError(f"model.estimate: '{given['estimate']}' must be true or false.")
+    if accuracy and not given["estimate"]:
+        raise InputError(f"model.accuracy: '{accuracy}' needs the estimate. Leave out model.estimate: false.")
     mask, network = given["mask"], given["network"]
     if not isinstance(mask, Mapping):
         require_choice("mask", mask, "polynomial", "tanh")
@@ -47,6 +52,8 @@ def read_settings(given: Settings) -> dict[str, Any]:
         "lifting": dict(given["lifting"] or {}),
         "mask": mask if isinstance(mask, str) else dict(mask),
         "regulariser": float(given["regulariser"]),
+        "accuracy": accuracy,
+        "estimate": given["estimate"],
     } | {kind.name: asdict(read(kind.Settings, given.get(kind.name), kind.name)) for kind in STAGES}
 
 
@@ -122,4 +129,5 @@ def open_run(checkpoint: Mapping[str, Any], network: nn.Module | None) -> Run:
             {key.removeprefix("network."): each for key, each in state.items() if key != "weights"}
         )
     problem, sampling = Problem.from_spec(stored["problem"]), Sampling(**stored["sampling"])
-    return restore_run(stored, problem, stored["model"], sampling, state["weights"], Team(), own)
+    settings = {"accuracy": None, "estimate": True} | stored["model"]  # the first release had neither
+    return restore_run(stored, problem, settings, sampling, state["weights"], Team(), own)

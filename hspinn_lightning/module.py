@@ -63,6 +63,8 @@ class HSPINN(RunModule):
         lbfgs: The second stage, on one fixed batch.
         gauss_newton: The third stage, which buys the digits on a small network.
         patches: The fourth stage: a small network on each cell of a tree, and in each window of time.
+        accuracy: Stop once every field's estimated error is below this share of the field's range.
+        estimate: false leaves out the estimate of the error, and the verdict to the residuals.
     """
 
     def __init__(
@@ -81,6 +83,8 @@ class HSPINN(RunModule):
         lbfgs: LBFGSSettings = LBFGSSettings(),  # noqa: B008
         gauss_newton: GaussNewtonSettings = GaussNewtonSettings(),  # noqa: B008
         patches: PatchesSettings = PatchesSettings(),  # noqa: B008
+        accuracy: float | None = None,
+        estimate: bool = True,
     ) -> None:
         arguments = dict(locals())
         super().__init__()

@@ -95,6 +95,16 @@ class Stage(ABC):
         """Whether the whole run may end, whatever stages remain."""
         return self.run.progress.step > 0 and self.run.progress.lowest < self.run.settings["tolerance"]
 
+    def may_be_accurate(self, accuracy: float) -> bool:
+        """Whether the best solution is worth an estimate at this check, under `model.accuracy`.
+
+        An error is seldom far below its residual. The run itself waits longer after each estimate that fails.
+        """
+        return self.run.progress.step > 0 and self.run.progress.lowest < 10 * accuracy
+
+    def fell_short(self, factor: float) -> None:  # noqa: B027
+        """The estimate was `factor` times `model.accuracy`. The stage may tighten itself, and so go on."""
+
     def reason_to_end(self) -> str | None:
         """Why it takes no further step. The last stage's reason is the run's `stopped_by`."""
         return "steps" if self.planned is not None and self.done >= self.planned else None
