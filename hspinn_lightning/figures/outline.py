@@ -27,7 +27,7 @@ MAX_DRAWN = 100_000
 """Of more facets than this, only some are drawn."""
 
 
-class Cloud(NamedTuple):
+class Dots(NamedTuple):
     name: str
     points: Columns
     style: dict[str, Any]
@@ -62,7 +62,7 @@ def region_figure(formulation: Formulation) -> Figure:
     return figure
 
 
-def _clouds(formulation: Formulation) -> Iterator[Cloud]:
+def _clouds(formulation: Formulation) -> Iterator[Dots]:
     problem, random = formulation.problem, np.random.default_rng(0)
 
     def draw(places: Sequence[Section | Boundary], count: int) -> Columns:
@@ -70,7 +70,7 @@ def _clouds(formulation: Formulation) -> Iterator[Cloud]:
         return {name: np.concatenate([part[name] for part in parts]) for name in problem.domain}
 
     dots = {"linestyle": "", "marker": "o", "markersize": 3.5, "markeredgewidth": 0}
-    yield Cloud(
+    yield Dots(
         "equations", draw([Section(problem.region)], 1024), dots | {"color": "0.75", "markersize": 2.5}
     )
     for condition, style in zip(problem.conditions, styles("marker", "os^D"), strict=False):
@@ -85,10 +85,10 @@ def _clouds(formulation: Formulation) -> Iterator[Cloud]:
         points = draw(places, 128 if len(problem.domain) < 3 else 512)
         size = {"markersize": 9} if condition.kind == "point" or len(problem.domain) == 1 else {}
         enforced = "exact" if condition.name in formulation.exact else "loss term"
-        yield Cloud(f"{condition.name} ({enforced})", points, dots | style | size)
+        yield Dots(f"{condition.name} ({enforced})", points, dots | style | size)
     if table := problem.observations:
         points = take(table, random.permutation(len(next(iter(table.values()))))[:1024])
-        yield Cloud("observations", points, dots | {"color": "black", "marker": "x", "markeredgewidth": 0.7})
+        yield Dots("observations", points, dots | {"color": "black", "marker": "x", "markeredgewidth": 0.7})
 
 
 def _named_facets(problem: Problem) -> dict[str, Array]:
@@ -128,7 +128,7 @@ def _part(figure: Figure, problem: Problem, named: Mapping[str, Array]) -> None:
     axes.legend(handles, labels, title="named boundaries", loc="center left", bbox_to_anchor=(1.1, 0.5))
 
 
-def _line(axes: Axes, x: str, clouds: Sequence[Cloud]) -> None:
+def _line(axes: Axes, x: str, clouds: Sequence[Dots]) -> None:
     """Each set of points on a row of its own, since several conditions share an end."""
     for row, cloud in enumerate(clouds):
         axes.plot(cloud.points[x], np.full(len(cloud.points[x]), row), **cloud.style)
@@ -137,8 +137,8 @@ def _line(axes: Axes, x: str, clouds: Sequence[Cloud]) -> None:
     axes.grid(axis="y", alpha=0.3)
 
 
-def _plane(axes: Axes, problem: Problem, pair: Sequence[str], clouds: Sequence[Cloud]) -> None:
-    def area(cloud: Cloud) -> int:
+def _plane(axes: Axes, problem: Problem, pair: Sequence[str], clouds: Sequence[Dots]) -> None:
+    def area(cloud: Dots) -> int:
         cells, _ = np.histogramdd([cloud.points[x] for x in pair], 24, [problem.domain[x] for x in pair])
         return int(np.count_nonzero(cells))
 

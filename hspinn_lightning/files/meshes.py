@@ -105,7 +105,7 @@ def _stl(path: Path) -> tuple[NDArray[np.float64], Blocks, dict[str, Blocks]]:
         start += len(vertices)
         if name:
             groups.setdefault(name, []).append(blocks[-1])
-    return np.concatenate([vertices for _, vertices in solids]).astype(float), blocks, groups
+    return np.concatenate([vertices for _, vertices in solids]), blocks, groups
 
 
 def _binary_solids(path: Path) -> list[tuple[str, NDArray[Any]]]:
@@ -122,12 +122,17 @@ def _binary_solids(path: Path) -> list[tuple[str, NDArray[Any]]]:
         return []
     _check_count(sum(len(part) - 84 for part in parts) // 50, f"{path}: ")
     names = [part[:80].decode(errors="replace").strip("\0 ") * (len(parts) > 1) for part in parts]
-    # By way of the shortest decimals, so that a single-precision 0.3 is 0.3.
     return [
-        (name, load_stl_binary(io.BytesIO(part))["vertices"].astype("f4").astype(str))
+        (name, _as_typed(load_stl_binary(io.BytesIO(part))["vertices"]))
         for name, part in zip(names, parts, strict=True)
         if len(part) > 84
     ]
+
+
+def _as_typed(numbers: NDArray[Any]) -> NDArray[np.float64]:
+    """Single precision to double by way of the shortest decimals, so that 0.3 is 0.3."""
+    distinct, which = np.unique(numbers.astype("f4"), return_inverse=True)
+    return distinct.astype(str).astype(float)[which]
 
 
 def _text_solids(path: Path) -> list[tuple[str, NDArray[Any]]]:

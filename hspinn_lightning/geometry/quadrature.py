@@ -13,12 +13,13 @@ import numpy as np
 from hspinn_lightning.files.meshes import unique_rows
 from hspinn_lightning.geometry.corners import corners, end_points
 from hspinn_lightning.geometry.cutting import Cutter, Level, Rule, cut_boxes, free_axes, merged, split_rule
+from hspinn_lightning.geometry.facet_rules import on_facets
 from hspinn_lightning.geometry.facets import Facets
 from hspinn_lightning.geometry.polyhedra import Partition
 from hspinn_lightning.geometry.region import Piece, Region
 from hspinn_lightning.geometry.shapes import Quadric
 from hspinn_lightning.geometry.simplices import ROUNDING, within
-from hspinn_lightning.geometry.slicing import Cutting, in_boxes, on_facets
+from hspinn_lightning.geometry.slicing import Cutting, in_boxes
 from hspinn_lightning.geometry.surfaces import Arc, Array, Flat, Index, Mask, Segment
 from hspinn_lightning.geometry.thinning import thinned
 

@@ -30,7 +30,7 @@ class Cuts(NamedTuple):
         return Cuts(self.cell[chosen], self.series[chosen], self.is_target[chosen])
 
 
-class Nodes(NamedTuple):
+class CellRule(NamedTuple):
     cell: Index  # (N,)
     points: Array  # (N, d)
     weights: Array  # (N, 1), or on a surface (N, d): its area times the normal toward positive values
@@ -64,14 +64,14 @@ def _faces(polynomials: Array) -> tuple[Array, Array]:
     return polynomials @ (-1.0) ** np.arange(polynomials.shape[1]), polynomials.sum(axis=-1)
 
 
-def cut_rule(cuts: Cuts, count: int, order: int, sizes: Array | None = None) -> Nodes:
+def cut_rule(cuts: Cuts, count: int, order: int, sizes: Array | None = None) -> CellRule:
     """A rule on `count` cells, in runs of `order` points that no surface parts.
 
     Given the cells' true (count, d) `sizes`, it is a rule on the targets instead.
     """
     d = cuts.series.ndim - 1
     if d == 1:
-        lines = Nodes(np.arange(count), np.empty((count, 0)), np.ones((count, 1)))
+        lines = CellRule(np.arange(count), np.empty((count, 0)), np.ones((count, 1)))
         return _raised(lines, cuts, order, on_target=sizes is not None)
     owner, centre, half, axis, cuts, below = _graphs(cuts, count, sizes)
     cell, points, weights = _raised(cut_rule(below, len(owner), order), cuts, order, sizes is not None)
@@ -79,10 +79,10 @@ def cut_rule(cuts: Cuts, count: int, order: int, sizes: Array | None = None) -> 
     points = centre[cell] + half[cell] * np.take_along_axis(points, back[cell], axis=1)
     if sizes is not None:
         weights = np.take_along_axis(weights, back[cell], axis=1) / half[cell]
-    return Nodes(owner[cell], points, weights * half.prod(axis=1, keepdims=True)[cell])
+    return CellRule(owner[cell], points, weights * half.prod(axis=1, keepdims=True)[cell])
 
 
-def _raised(base: Nodes, cuts: Cuts, order: int, on_target: bool) -> Nodes:
+def _raised(base: CellRule, cuts: Cuts, order: int, on_target: bool) -> CellRule:
     """From a rule in all axes but the last to one in all."""
     cuts = cuts.take(cuts.is_target) if on_target else cuts
     line, which = matches(base.cell, cuts.cell)
@@ -91,7 +91,7 @@ def _raised(base: Nodes, cuts: Cuts, order: int, on_target: bool) -> Nodes:
     if on_target:
         points = np.column_stack([base.points[line], heights])
         slopes = series.gradients(cuts.series, which[found], points)
-        return Nodes(base.cell[line], points, base.weights[line] * slopes / (abs(slopes[:, -1:]) + 1e-300))
+        return CellRule(base.cell[line], points, base.weights[line] * slopes / (abs(slopes[:, -1:]) + 1e-300))
     every = np.arange(len(base.cell))
     line = np.concatenate([every, line, every])
     heights = np.concatenate([np.full(len(every), -1.0), heights, np.ones(len(every))])
@@ -101,7 +101,7 @@ def _raised(base: Nodes, cuts: Cuts, order: int, on_target: bool) -> Nodes:
     line, half = np.repeat(line[parts], order), np.diff(heights)[parts, None] / 2
     x, w = gauss(order)
     points = np.column_stack([base.points[line], (heights[parts, None] + half * (x + 1)).ravel()])
-    return Nodes(base.cell[line], points, base.weights[line] * (half * w).reshape(-1, 1))
+    return CellRule(base.cell[line], points, base.weights[line] * (half * w).reshape(-1, 1))
 
 
 def _graphs(cuts: Cuts, count: int, sizes: Array | None) -> tuple[Index, Array, Array, Index, Cuts, Cuts]:

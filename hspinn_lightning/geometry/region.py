@@ -66,7 +66,7 @@ class Region:
         # Where outlines coincide, the first has the piece. Those that can be cut to size come last.
         plane = [piece for piece in own if isinstance(piece.patch, Segment | Arc)]
         self.outlines = (*(piece for piece in own if piece not in plane), *faces, *plane)
-        found = [piece for outline in self.outlines for piece in self._pieces_of(outline)]
+        found = [piece for outline in (*faces, *own) for piece in self._pieces_of(outline)]
         if self.space and not found:
             raise InputError("The region is empty. Check that its shapes overlap the domain and each other.")
         self.is_box = all(piece.face for piece in found)

@@ -32,10 +32,10 @@ class Cutting(NamedTuple):
 
 
 def in_boxes(cutting: Cutting, low: Array, high: Array, order: int, target: Cutter | None = None) -> Rule:
-    """A rule on the boxes, or on a smooth target in them. Facets cut that only by dividing the boxes."""
+    """A rule on the boxes, or on a smooth target in them. Where that meets facets, the boxes are divided."""
     free = free_axes(low, high)
     axes = free & np.isin(np.arange(len(free)), cutting.columns)
-    most = MOST_DIVISIONS if axes.sum() > 2 or not target else 20
+    most = MOST_DIVISIONS if axes.sum() > 2 or not target else 16
     box, rules = np.arange(len(low)), []
     extent = np.ptp([patch.bounds for patch in cutting.faceted], axis=(0, 1))
     for depth in range(most + 1):
@@ -48,7 +48,10 @@ def in_boxes(cutting: Cutting, low: Array, high: Array, order: int, target: Cutt
             again = (counts > 0) & cut_boxes([target], low, high) & (depth < most)
         own = max(min(order, 4), order - 3 * depth)
         plain = np.flatnonzero(~again & ((counts == 0) | bool(target)))
-        rule = split_rule(cutting.smooth, low[plain], high[plain], own, cutting.keep, target)
+        if target:
+            rule = _with_planes(cutting, _of(inner, plain), low[plain], high[plain], own, target)
+        else:
+            rule = split_rule(cutting.smooth, low[plain], high[plain], own, cutting.keep)
         rules.append(rule._replace(box=box[plain][rule.box]))
         cut = np.setdiff1d(np.flatnonzero(~again), plain)
         work = np.cumsum(counts[cut] ** 2 + 1000) // 300_000  # each line looks at every part in its slice
@@ -59,6 +62,30 @@ def in_boxes(cutting: Cutting, low: Array, high: Array, order: int, target: Cutt
             break
         box, low, high = divided(box[again], low[again], high[again], axes)
     return merged(rules)
+
+
+def _with_planes(
+    cutting: Cutting, inner: Simplices, low: Array, high: Array, order: int, target: Cutter
+) -> Rule:
+    """A rule on the target in small boxes, in each of which one plane stands for the facets."""
+    free = free_axes(low, high)
+    sizes = _sizes(inner, low, high, free)[:, None] if free.sum() > 1 else np.ones((len(inner.box), 1))
+    sums = np.zeros((len(low), 1 + 2 * len(free)))
+    np.add.at(sums, inner.box, np.hstack([sizes, sizes * inner.corners.mean(axis=1), sizes * inner.normals]))
+    middles, normals = np.split(sums[:, 1:] / (sums[:, :1] + 1e-300), 2, axis=1)
+
+    def plane(points: Array) -> Array:  # a further flat axis holds the box's number
+        box = points[:, -1].astype(np.intp)
+        return ((points[:, :-1] - middles[box]) * normals[box]).sum(axis=1)
+
+    def widened(cutter: Cutter) -> Cutter:
+        bounds = None if cutter.bounds is None else np.column_stack([cutter.bounds, [0, np.inf]])
+        return Cutter(lambda points: cutter.level(points[:, :-1]), bounds, cutter.is_quadric)
+
+    cutters = [Cutter(plane, is_quadric=True), *map(widened, cutting.smooth)]
+    first, last = (np.column_stack([each, np.arange(len(low))]) for each in (low, high))
+    rule = split_rule(cutters, first, last, order, lambda x: cutting.keep(x[:, :-1]), widened(target))
+    return Rule(rule.box, rule.points[:, :-1], rule.weights, rule.normals[:, :-1])
 
 
 def _of(simplices: Simplices, boxes: Index) -> Simplices:
@@ -171,45 +198,3 @@ def _nodes(
         table[n, :n] = np.transpose(gauss(int(n)))
     x, w = table[counts[span], k].T
     return box[span], first[span, axis] + widths[span] * (x + 1) / 2, widths[span] * w / 2
-
-
-def on_facets(cutting: Cutting, patch: Facets, side: int, low: Array, high: Array, order: int) -> Rule:
-    """A rule on the facets, with normals toward `side`. Each of their parts is the image of a unit cube."""
-    parts = within([patch], cutting.columns, low, high, side)
-    edges = np.diff(parts.corners, axis=1)  # x = a + s (b - a) + s t (c - b)
-    m, d = edges.shape[1:]
-    measures = np.ones(len(edges)) if m == 0 else np.linalg.norm(edges[:, 0], axis=1)
-    if m == 2:
-        measures = np.linalg.norm(np.cross(*edges[..., cutting.columns].transpose(1, 0, 2)), axis=1)
-    timed = ~np.isin(np.arange(d), cutting.columns)
-
-    def placed(unit: Array) -> Array:  # the columns are the part's number, s and t, and the time
-        part = unit[:, 0].astype(np.intp)
-        points = (
-            parts.corners[part, 0] + (np.cumprod(unit[:, 1 : m + 1], axis=1)[:, None] @ edges[part])[:, 0]
-        )
-        points[:, timed] = unit[:, m + 1 :]
-        return points
-
-    def pulled_back(cutter: Cutter) -> Cutter:
-        return Cutter(lambda unit: cutter.level(placed(unit)), is_quadric=cutter.is_quadric)
-
-    first, last = (
-        np.column_stack([np.arange(len(edges)), np.full((len(edges), m), end), x[parts.box][:, timed]])
-        for end, x in ((0.0, low), (1.0, high))
-    )
-    cutters = [pulled_back(cutter) for cutter in cutting.smooth if cut_boxes([cutter], low, high).any()]
-    # A part needs points by its length beside that of all the parts in its box.
-    lengths, reach = np.ptp(parts.corners, axis=1).max(axis=1), np.full((2, *low.shape), -np.inf)
-    np.maximum.at(reach[0], parts.box, parts.corners.max(axis=1))
-    np.maximum.at(reach[1], parts.box, -parts.corners.min(axis=1))
-    shares = lengths / (reach.sum(axis=0).max(axis=1)[parts.box] + 1e-300)
-    orders = np.clip(np.ceil(1.5 * order * shares), 2, max(order, 2)).astype(int)
-    rules = [Rule(parts.box[:0], low[:0], measures[:0], low[:0])]
-    for own in np.unique(orders):
-        chosen = (orders == own) & (measures > 0)
-        unit = split_rule(cutters, first[chosen], last[chosen], int(own), lambda x: cutting.keep(placed(x)))
-        part = np.flatnonzero(chosen)[unit.box]
-        weights = unit.weights * measures[part] * (unit.points[:, 1] if m == 2 else 1)
-        rules.append(Rule(parts.box[part], placed(unit.points), weights, side * parts.normals[part]))
-    return merged(rules)

@@ -155,6 +155,13 @@ def test_quadrature_on_a_solid_whatever_the_order_of_its_corners(tube, tmp_path,
     assert measures(region, 3 if kind == "stl" else 1, 6) == pytest.approx((tube.volume, tube.area), rel=1e-4)
 
 
+def test_a_bore_through_a_faceted_solid(tmp_path):
+    trimesh.creation.box([1.6, 1.5, 1.3]).export(path := tmp_path / "box.stl")
+    region = problem(path, SPACE, region="part - bore", bore="cylinder([0, 0, -2], [0, 0, 2], 0.4)").region
+    expected = 3.12 - 0.208 * math.pi, 12.86 + 0.72 * math.pi
+    assert measures(region, 3, 6) == pytest.approx(expected, rel=1e-4)
+
+
 def block(tmp_path):
     """Two cubes along x, one of a hexahedron and one of two wedges, with the far end named."""
     points = np.array([(x, y, z) for x in (-1, 0, 1) for y, z in ((-1, -1), (0.3, -1), (0.3, 0), (-1, 0))])
