@@ -44,6 +44,8 @@ def in_boxes(cutting: Cutting, low: Array, high: Array, order: int, target: Cutt
         # Nor can a few slices follow all the edges in a box that holds much of a solid.
         is_large = ((high - low)[:, cutting.columns] > extent / 3).sum(axis=1) > 2
         again = (counts > np.where(is_large, 24, MOST_SIMPLICES * 1.5**depth)) & (depth < most)
+        if depth < 3 and axes.sum() > 1:  # slices are not split where a smooth surface turns back
+            again |= (counts > 0) & cut_boxes(cutting.smooth, low, high)
         if target:
             again = (counts > 0) & cut_boxes([target], low, high) & (depth < most)
         own = max(min(order, 4), order - 3 * depth)
