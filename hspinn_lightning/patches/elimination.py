@@ -23,7 +23,7 @@ BATCH = 2**22
 
 
 class TreeFactor:
-    """`matrix` holds this rank's rows, each over the weights of its own cell. It is overwritten with Q."""
+    """`matrix` holds this rank's rows, each over the weights of its own cell. It becomes Q, and may be complex."""
 
     def __init__(self, dissection: Dissection, matrix: Tensor, by_roots: bool = False) -> None:
         self.dissection, self._team, self._q = dissection, dissection.team, matrix
@@ -31,9 +31,9 @@ class TreeFactor:
             zip(*map(self._cells, dissection.stacks), strict=True) if matrix[1:].numel() else ((), ())
         )
         self._merged = [] if by_roots else self._merge_all(as_roots=False)
-        pivots = [lower.diagonal(dim1=1, dim2=2).flatten() for lower, _ in self._merged]
-        is_weak = by_roots or not (torch.cat([matrix.new_ones(1), *pivots]) > LEAST_PIVOT).all()
-        self.by_roots = self._team.any(is_weak, matrix)
+        pivots = [lower.diagonal(dim1=1, dim2=2).real.flatten() for lower, _ in self._merged]
+        is_weak = by_roots or not (torch.cat([matrix.real.new_ones(1), *pivots]) > LEAST_PIVOT).all()
+        self.by_roots = self._team.any(is_weak, matrix.real)
         if self.by_roots:
             self._merged.clear()
             self._merged = self._merge_all(as_roots=True)
@@ -42,7 +42,7 @@ class TreeFactor:
         """Each cell's R, and the diagonal of rows that damp it."""
         matrices = stack.of(self._q)
         count, height, width = matrices.shape
-        triangles, dampings = matrices.new_empty(count, width, width), matrices.new_empty(count, width)
+        triangles, dampings = matrices.new_empty(count, width, width), matrices.real.new_empty(count, width)
         distinct, kinds = _alike(matrices)
         for some in distinct.split(max(1, BATCH // (height * width))):
             columns = matrices.new_zeros(len(some), width, height + width)
@@ -64,12 +64,12 @@ class TreeFactor:
             q = stack.of(self._q)
             w = q[:, stack.own :]
             if as_roots:  # of (I - QQᵀ)E
-                damped = damping[..., None] * torch.linalg.solve_triangular(triangles, w.mT, upper=True)
-                complement = torch.cat([q @ w.mT, damped], dim=1)
+                damped = damping[..., None] * torch.linalg.solve_triangular(triangles, w.mH, upper=True)
+                complement = torch.cat([q @ w.mH, damped], dim=1)
                 complement[:, stack.own : stack.height].diagonal(dim1=1, dim2=2).sub_(1)
                 found = torch.linalg.qr(complement, mode="r")[1]
             else:
-                found = torch.baddbmm(torch.diag(w.new_ones(w.shape[1])), w, w.mT, alpha=-1)
+                found = torch.baddbmm(torch.diag(w.new_ones(w.shape[1])), w, w.mH, alpha=-1)
             for cell, front in zip(stack.cells.tolist(), found, strict=True):
                 size = self.dissection.front_sizes[cell]
                 fronts[cell] = front[:size, :size]
@@ -97,10 +97,10 @@ class TreeFactor:
                 right[merge.inner] = inner = torch.linalg.solve_triangular(
                     lower, right[merge.inner], upper=False
                 )
-                right.index_add_(0, merge.outer.flatten(), (across.mT @ inner).flatten(0, 1), alpha=-1)
+                right.index_add_(0, merge.outer.flatten(), (across.mH @ inner).flatten(0, 1), alpha=-1)
         for merge, (lower, across) in reversed(steps):
             inner = torch.baddbmm(right[merge.inner], across, right[merge.outer], alpha=-1)
-            right[merge.inner] = torch.linalg.solve_triangular(lower.mT, inner, upper=True)
+            right[merge.inner] = torch.linalg.solve_triangular(lower.mH, inner, upper=True)
         right[-1] = 0
         return right
 
@@ -113,10 +113,10 @@ class TreeFactor:
         projections = []
         for stack, triangles in zip(stacks, self._r, strict=True):
             q, own = stack.of(self._q), stack.of(rows)
-            y = (own.mT @ q).mT
+            y = (own.mH @ q).mH
             if pull is not None:
-                y = y - torch.linalg.solve_triangular(triangles.mT, pull[stack.cells], upper=False)
-            left = own[:, stack.own :] - (y.mT @ q[:, stack.own :].mT).mT
+                y = y - torch.linalg.solve_triangular(triangles.mH, pull[stack.cells], upper=False)
+            left = own[:, stack.own :] - (y.mH @ q[:, stack.own :].mH).mH
             right.index_add_(0, stack.traces.flatten(), left.flatten(0, 1))
             projections.append(y)
         traces = self._traces(right)
@@ -124,10 +124,10 @@ class TreeFactor:
         remainder = rows.clone() if rest else rows[:0]
         for stack, triangles, y in zip(stacks, self._r, projections, strict=True):
             q, t = stack.of(self._q), traces[stack.traces]
-            y = y - (t.mT @ q[:, stack.own :]).mT
+            y = y - (t.mH @ q[:, stack.own :]).mH
             change[stack.cells] = -torch.linalg.solve_triangular(triangles, y, upper=True)
             if rest:
-                stack.of(remainder).sub_((y.mT @ q.mT).mT)[:, stack.own :] -= t
+                stack.of(remainder).sub_((y.mH @ q.mH).mH)[:, stack.own :] -= t
         remainder[-1:] = 0
         return self._team.sum(change), remainder
 
@@ -135,9 +135,11 @@ class TreeFactor:
 def _alike(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """One matrix of each kind, and each one's kind. Like cells of a linear problem share their factor."""
     count, height, width = matrices.shape
-    probe = torch.arange(height + width, dtype=matrices.dtype, device=matrices.device).square().sin()
+    probe = (
+        torch.arange(height + width, dtype=torch.float64, device=matrices.device).square().sin().to(matrices)
+    )
     marks = probe[:height] @ matrices
-    marks = torch.stack([marks @ probe[height:], marks.abs().sum(1), marks[:, 0]], dim=1)
+    marks = torch.stack([(marks @ probe[height:]).real, marks.abs().sum(1), marks[:, 0].abs()], dim=1)
     mantissas, powers = torch.frexp(marks)
     kinds = torch.unique(
         torch.cat([(mantissas * 2**38).round().long(), powers], 1), dim=0, return_inverse=True
@@ -156,7 +158,7 @@ def _by_cholesky(a: Tensor, b: Tensor, merge: Merge) -> tuple[Tensor, Tensor, Te
     lower, failed = torch.linalg.cholesky_ex(a[:, :n, :n] + b[:, :n, :n])
     lower.diagonal(dim1=1, dim2=2).mul_(failed[:, None] == 0)
     across = torch.linalg.solve_triangular(lower, torch.cat([a[:, :n, n:], b[:, :n, n:]], 2), upper=False)
-    front, split = (-across).mT @ across, a.shape[1] - n
+    front, split = (-across).mH @ across, a.shape[1] - n
     front[:, :split, :split] += a[:, n:, n:]
     front[:, split:, split:] += b[:, n:, n:]
     front = front[torch.arange(len(front), device=front.device)[:, None], merge.order]
@@ -171,4 +173,4 @@ def _by_qr(a: Tensor, b: Tensor, merge: Merge) -> tuple[Tensor, Tensor, Tensor]:
     if (is_free := r.diagonal(dim1=1, dim2=2)[:, :n].abs() < FREE).any():
         pins = pad(torch.diag_embed(is_free.to(r)), (0, outer.shape[2]))
         r = torch.linalg.qr(torch.cat([r, pins], dim=1), mode="r")[1]
-    return r[:, :n, :n].mT.clone(), r[:, :n, n:].clone(), r[:, n:, n:]
+    return r[:, :n, :n].mH.clone(), r[:, :n, n:].clone(), r[:, n:, n:]

@@ -26,12 +26,14 @@ class PatchEquations:
         self.interior = [rows for rows, _ in self.batches if rows.blocks.kind == "equations"]
 
     def gathered(self, values: list[Tensor], sizes: list[Tensor]) -> Tensor:
-        """This rank's rows, from each batch's residuals at its points."""
-        vector = self.space.like.new_zeros(self.space.dissection.rows + 1)
+        """This rank's rows, from each batch's residuals at its points. By modes, a column for each moment."""
+        columns = self.space.moments // self.space.coupled
+        table = self.space.like.new_zeros(self.space.dissection.rows + 1, columns)
         for (rows, where), each, size in zip(self.batches, values, sizes, strict=True):
-            vector.index_copy_(0, where.flatten(), rows.tested(each, size).flatten())
-        vector[-1] = 0
-        return vector
+            tested = rows.tested(each, size).unflatten(1, (-1, columns))
+            table.index_copy_(0, where.flatten(), tested.mT.reshape(-1, columns))
+        table[-1] = 0
+        return table
 
     @cached_property
     def _roots(self) -> list[Tensor]:
@@ -104,19 +106,30 @@ class Linearisation:
         self, equations: PatchEquations, guess: Guess, homotopy: Homotopy | None, amplitudes: Tensor
     ) -> None:
         space, self.team = equations.space, equations.team
-        self._shape = (len(space.blueprint.fields), space.moments, space.units)
-        matrix = space.like.new_zeros(space.dissection.rows + 1, *self._shape)
+        self._shape = (len(space.blueprint.fields), space.coupled, space.units)
+        self._modes, modes = None, None
+        if space.by_modes:
+            modes, *self._modes = (
+                torch.from_numpy(each).to(space.like.device) for each in equations.moments.modes()
+            )
+        matrices = (space.like if modes is None else modes).new_zeros(
+            1 if modes is None else len(modes), space.dissection.rows + 1, *self._shape
+        )
         every, self.sizes = equations.linearised(guess, homotopy, amplitudes)
         by_unknowns = []
         for (rows, where), slopes, sizes in zip(equations.batches, every, self.sizes, strict=True):
-            for row, field, jacobian in rows.by_weights(slopes, sizes):
-                matrix[:, field].index_copy_(0, where[:, row].flatten(), jacobian.flatten(0, 2))
+            for row, field, jacobian in rows.by_weights(slopes, sizes, modes):
+                for matrix, part in zip(
+                    matrices, jacobian.flatten(0, 2).split(space.coupled, 1), strict=True
+                ):
+                    matrix[:, field].index_copy_(0, where[:, row].flatten(), part)
             by_unknowns.append(rows.by_unknowns(slopes, guess.offsets))
-        self.factor = TreeFactor(space.dissection, matrix.flatten(1), space.is_delicate)
+        self.factors = [TreeFactor(space.dissection, each.flatten(1), space.is_delicate) for each in matrices]
+        self.factor = self.factors[0]
         self.sensitivities: Tensor | None = None
         if len(guess.offsets) and not homotopy:
             columns = [equations.gathered(list(each), self.sizes) for each in zip(*by_unknowns, strict=True)]
-            self._border(torch.stack(columns, dim=1) @ _chain(equations.batches[0][0], guess.offsets))
+            self._border(torch.cat(columns, dim=1) @ _chain(equations.batches[0][0], guess.offsets))
 
     def _border(self, columns: Tensor) -> None:
         """How the weights follow the constants, and what those then still do to the residuals."""
@@ -132,7 +145,12 @@ class Linearisation:
     def correction(self, equations: PatchEquations, guess: Guess, homotopy: Homotopy | None) -> Guess:
         """The change of the unknown weights and of the constants."""
         values = [rows.at_points(guess, homotopy) for rows, _ in equations.batches]
-        residuals = equations.gathered(values, self.sizes)[:, None]
+        residuals = equations.gathered(values, self.sizes)
+        if self._modes:
+            into, back = self._modes
+            columns = (residuals.to(into) @ into.T).split(1, dim=1)
+            changes = torch.cat([f.solve(each)[0] for f, each in zip(self.factors, columns, strict=True)], 2)
+            return Guess((changes @ back.T).real.unflatten(1, self._shape[::2]).mT, guess.offsets)
         change, rest = self.factor.solve(residuals, rest=self.sensitivities is not None)
         offsets = torch.zeros_like(guess.offsets)
         if self.sensitivities is not None:

@@ -27,8 +27,10 @@ ALLOWED = (1e-4, 1e-2, 3e3)
 REMEMBERED = (1e-12, 1e-2, 1.0)
 """Likewise: a field that decays is measured against this much of its largest amplitude so far."""
 BRIEF = (0, 1e-3, 3e-2)
-"""Likewise: a window that is n times shorter than this share of the span may be n times as wrong. At a rough
-start no length would do otherwise."""
+"""Likewise: n times sooner than this share of the span after the start or a switch, a window may be n times
+as wrong. At a rough start no length would do otherwise."""
+COSTLY = 4500
+"""In two dimensions, windows with fewer unknowns than this at a moment are cheap, and held to a lower error."""
 SHORTEST = 1e-13
 """Of a window, relative to the time."""
 MERGE_EVERY = 6
@@ -79,8 +81,18 @@ class March(Driver):
         return time, time + math.copysign(min(length, left / 2), stop - time)
 
     def _allowed(self, length: float) -> float:
-        usual = max(ALLOWED[self._dimension] * self.tolerance, 1e-13) * self.course.looseness
-        return min(usual * max(1, BRIEF[self._dimension] * self.span / length), max(usual, 1e-3), 1e-2)
+        usual = ALLOWED[self._dimension] * self.tolerance * self.course.looseness
+        if self._dimension > 1:
+            usual *= min(max((len(self.space.tiling) * self.space.width / COSTLY) ** 2, 1e-3), 1)
+        time = self.course.time
+        age = length + min(
+            abs(time - each)
+            for each in (self.first, *self._stops)
+            if (time - each) * (self.last - self.first) >= 0
+        )
+        return min(
+            max(usual, 1e-13) * max(1, BRIEF[self._dimension] * self.span / age), max(usual, 1e-3), 1e-2
+        )
 
     # The start of a window
 

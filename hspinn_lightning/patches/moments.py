@@ -47,6 +47,15 @@ class Moments(NamedTuple):
     known: int
     half: float = 1.0  # of the window's length
 
+    def modes(self) -> tuple[Array, Array, Array]:
+        """The eigenvalues of differentiation, one of each conjugate pair; and the ways to and from them.
+
+        Along each mode a derivative in time is a factor, so a window falls apart into steady problems.
+        """
+        values, vectors = np.linalg.eig(self.rates[1][:, self.known :])
+        kept = np.flatnonzero(values.imag >= 0)
+        return values[kept], np.linalg.inv(vectors)[kept], vectors[:, kept] * (1 + (values[kept].imag > 0))
+
     @classmethod
     def steady(cls) -> "Moments":
         return cls(None, np.ones((1, 1, 1)), 0)

@@ -37,6 +37,7 @@ class Newton:
         self._anchor: dict[str, Any] | None = None  # where the factor in use was taken
         self._linearisation: Linearisation | None = None
         self._was_delicate = space.is_delicate
+        self._is_exact = space.blueprint.is_linear and not space.by_modes  # whether one factor solves it
         self.move(guess, window)
 
     def move(self, guess: Guess, window: tuple[float, ...]) -> None:
@@ -114,7 +115,7 @@ class Newton:
     @torch.no_grad()
     def step(self, goal: float, enough: float, most_factors: int = 12) -> Outcome:
         """Correct until a correction is below `goal`, or below `enough` and no longer falls."""
-        self.work, is_fresh, is_linear = 0.0, self._anchor is None, self.space.blueprint.is_linear
+        self.work, is_fresh, is_linear = 0.0, self._anchor is None, self._is_exact
         change, effect = self._correction(self.guess)
         # A field may be far larger than was thought.
         self._yardsticks = torch.maximum(self.amplitudes, self.space.team.sum(effect.square().sum(1)).sqrt())
@@ -146,13 +147,13 @@ class Newton:
         if size <= goal:
             return guess, size, 0
         images, vectors = [guess], [vector]
-        patience = 5 if self.space.blueprint.is_linear else 2
+        patience = 5 if self._is_exact else 2
         for count in range(1, CORRECTIONS + 1):  # noqa: B007
             change, effect = self._correction(guess)
             vector, now = self._relative(change, effect)
             image = self._moved(guess, change)
             misses = 0 if now < 0.6 * size else misses + 1
-            if now < size or self.space.blueprint.is_linear and not best:
+            if now < size or self._is_exact and not best:
                 best, size = image if now < 0.3 * size else guess, now
             if size <= goal or misses == (2 if size < enough else patience) or not best or now == math.inf:
                 break

@@ -64,7 +64,7 @@ class Rows:
             binomials = like.new_tensor(self._liftings.binomials)[..., None, None, None, None]
             self._leibniz = binomials * masks[torch.from_numpy(self._liftings.differences).to(like.device)]
             if background:
-                self._background[:, self._some] -= self._lifted(background.offsets)
+                self._background[:, self._some] -= self._lifted(background.x[background.network.size :])
 
     def _of_network(self, background: Approximation) -> Tensor:
         wanted = [Partial(field, index).symbol for index in self.indices for field in self.ansatz.lifting]
@@ -188,8 +188,13 @@ class Rows:
             squares = torch.maximum(squares, squares.roll(self.shape[0] // 2, 0))
         return torch.where(squares > 0, squares.sqrt(), 1) / self.blocks.emphasis
 
-    def by_weights(self, slopes: list[Tensor], sizes: Tensor) -> Iterator[tuple[int, int, Tensor]]:
-        """A residual, a field, and the Jacobian (blocks, moments, rows, unknown values in time, units)."""
+    def by_weights(
+        self, slopes: list[Tensor], sizes: Tensor, modes: Tensor | None
+    ) -> Iterator[tuple[int, int, Tensor]]:
+        """A residual, a field, and the Jacobian (blocks, moments, rows, unknown values in time, units).
+
+        With `modes` there is one moment, their mean, and the modes stand in for the values in time.
+        """
         units, tests, known = self.blocks.units, self.blocks.tests.unsqueeze(-3), self.moments.known
         pairs: dict[tuple[int, int], dict[int, Tensor]] = {}
         for (row, column), slope in zip(self.residuals.pattern, slopes, strict=True):
@@ -199,6 +204,7 @@ class Rows:
         for (row, field), own in pairs.items():
             by_rate: dict[int, Tensor] = {}
             for j, factor in self._through_masks(own, field).items():
+                factor = factor if modes is None else factor.mean(1, keepdim=True)
                 factor = (factor * self._scales[j, :, 0])[..., None]
                 layer, rate = units[..., None, :, self._in_space[j], :], self._in_time[j]
                 by_rate[rate] = by_rate[rate].addcmul_(factor, layer) if rate in by_rate else factor * layer
@@ -206,7 +212,10 @@ class Rows:
             if self.moments.times is None:
                 yield row, field, parts[0]
                 continue
-            in_time = [self._rates[rate, :, None, known:, None] for rate in by_rate]
+            in_time = [
+                self._rates[n, :, None, known:, None] if modes is None else modes[:, None] ** n
+                for n in by_rate
+            ]
             jacobian = parts[0] * in_time[0]
             for part, factor in zip(parts[1:], in_time[1:], strict=True):
                 jacobian.addcmul_(part, factor)

@@ -24,7 +24,7 @@ from hspinn_lightning.patches.tiling import Tiling
 from hspinn_lightning.patches.tree import Cell
 
 STEADY = {1: ((16, 1), (16, 1)), 2: ((12, 1), (10, 1)), 3: ((6, 1), (5, 1))}
-MARCHING = {0: ((0, 12), (0, 12)), 1: ((16, 8), (12, 6)), 2: ((8, 4), (8, 3))}
+MARCHING = {0: ((0, 12), (0, 12)), 1: ((16, 8), (12, 6)), 2: ((8, 6), (8, 4))}
 """By the dimension of the tree: the degree and the moments of a window, for few fields and for many."""
 
 
@@ -47,7 +47,8 @@ class PatchSpace:
         single, system = (MARCHING if blueprint.marches else STEADY)[len(blueprint.box)]
         degree, moments = single if len(blueprint.fields) < 2 + (len(blueprint.box) < 2) else system
         degree = degree and max(degree, 2 * blueprint.order)
-        return cls(blueprint, start, with_network, team, degree, moments, blueprint.first_tree)
+        space = cls(blueprint, start, with_network, team, degree, moments, blueprint.first_tree)
+        return replace(space, moments=3) if space.coupled > 1 and len(blueprint.box) > 1 else space
 
     def on(self, tree: Cell) -> "PatchSpace":
         return self if tree == self.tree else replace(self, tree=tree)
@@ -75,12 +76,28 @@ class PatchSpace:
             for each in self.tiling.points[1:]
             for blocks in batches(self.tiling, each, self.like, self.is_delicate)
         )
-        return Dissection(self.tiling, [*self._interior, *others], self.moments)
+        return Dissection(self.tiling, [*self._interior, *others], self.coupled)
+
+    @property
+    def by_modes(self) -> bool:
+        """Whether a window is factorised mode by mode, with its coefficients frozen in time.
+
+        That costs in proportion to the moments, not to their cube, but it needs more corrections.
+        """
+        masks = self.blueprint.formulation.ansatz.mask.values()
+        return (
+            self.blueprint.marches and len(self.tree.low) > 1 and not any(m.has(symbol("t")) for m in masks)
+        )
+
+    @property
+    def coupled(self) -> int:
+        """The moments in one factor."""
+        return 1 if self.by_modes else self.moments
 
     @property
     def width(self) -> int:
         """The unknowns of one cell."""
-        return len(self.blueprint.fields) * self.moments * self.units
+        return len(self.blueprint.fields) * self.coupled * self.units
 
     @property
     def bytes(self) -> int:
@@ -89,6 +106,7 @@ class PatchSpace:
         factors = (1.2 * plan.heights + self.width).sum() * self.width + plan.merge_entries
         fronts = (plan.front_sizes**2).sum() + 4 * plan.largest_front**2
         shared = (~self.tiling.is_cut).sum() * self.tiling.order ** len(self.tree.low)
+        factors *= self.moments / self.coupled
         return int(8 * (factors + fronts + 4 * (points - shared) * self.units + 40 * points * self.moments))
 
     @property
@@ -97,13 +115,14 @@ class PatchSpace:
         plan, points = self.dissection, sum(each.cells.size for each in self.tiling.points)
         cells = (plan.heights + self.width) * self.width * (5 * self.width + 250)
         assembly = points * self.units * len(self.blueprint.fields) * self.moments * 400
-        return float(cells.sum() + assembly + plan.merge_work + 3e6 * len(self.tiling) + 1e8)
+        algebra = cells.sum() + plan.merge_work + 3e6 * len(self.tiling)
+        return float(algebra * (1.5 * self.moments if self.by_modes else 1) + assembly + 1e8)
 
     @property
     def solve_work(self) -> float:
         """The same for the residuals and a solution with the factor."""
         plan, points = self.dissection, sum(each.cells.size for each in self.tiling.points)
-        stored = plan.heights.sum() * self.width + plan.merge_entries
+        stored = (plan.heights.sum() * self.width + plan.merge_entries) * self.moments / self.coupled
         return float(40 * stored + 3000 * points * len(self.blueprint.fields) * self.moments + 4e7)
 
     def rows(self, blocks: Blocks, moments: Moments, indices: list | None = None) -> Rows:

@@ -22,7 +22,7 @@ SINGULAR = 0.02
 
 def scores(space: PatchSpace, errors: Tensor) -> Array:
     """Each cell's claim to be split. Where u jumps the error never falls, so the cell's size must count."""
-    dimension = max(len(space.tree.low), 1)
+    dimension = 1 if space.blueprint.marches else len(space.tree.low)
     return np.nan_to_num(errors.cpu().numpy(), nan=np.inf) * space.tiling.shares ** (0.5 / dimension)
 
 
