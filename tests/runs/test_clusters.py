@@ -5,9 +5,6 @@ import os
 import shutil
 import signal
 import socket
-import subprocess
-import sys
-from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -62,30 +59,9 @@ assert abs(found[0] - found[1]) < 1e-8, found
 
 
 @pytest.fixture
-def start(tmp_path):
+def start(tmp_path, python):
     (tmp_path / "helpers.py").write_text(HELPERS)
-    started = []
-
-    def start(*command, **variables):
-        environment = os.environ | {"OMP_NUM_THREADS": "1", "MASTER_ADDR": "127.0.0.1"} | variables
-        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-        started.append(
-            subprocess.Popen(
-                [sys.executable, *command], cwd=tmp_path, env=environment, start_new_session=True, **pipes
-            )
-        )
-        return started[-1]
-
-    yield start
-    for process in started:
-        with suppress(ProcessLookupError):
-            os.killpg(process.pid, signal.SIGKILL)
-
-
-def finish(process, status=0):
-    output = process.communicate(timeout=240)[0]
-    assert process.returncode == status, output
-    return output
+    return python
 
 
 def slurm(tasks, rank=0, job="4711"):
@@ -102,7 +78,7 @@ def srun(start, *arguments, second=None, **variables):
     tasks = [
         start(*command, **slurm(2, rank) | variables | own) for rank, own in enumerate([{}, second or {}])
     ]
-    return list(map(finish, tasks))[0]
+    return [task.finish() for task in tasks][0]
 
 
 def test_a_job_is_saved_and_requeued_at_its_signal_and_then_goes_on(start, tmp_path, monkeypatch):
@@ -112,7 +88,7 @@ def test_a_job_is_saved_and_requeued_at_its_signal_and_then_goes_on(start, tmp_p
     output = srun(start, *job, PATH=str(tmp_path))
     assert output.startswith("Training on 2 x cpu (1 thread).") and "requeued" in output
     assert (tmp_path / "requeued").read_text() == "requeue 4711\n"
-    finish(start("-m", "hspinn_lightning", "fit", *SMALL, *job, **slurm(1), PATH=str(tmp_path)))
+    start("-m", "hspinn_lightning", "fit", *SMALL, *job, **slurm(1), PATH=str(tmp_path)).finish()
     first, second = (json.loads(path.read_text()) for path in sorted(tmp_path.rglob("summary.json")))
     assert (first["stopped_by"], first["steps"]["adam"], first["devices"]) == (
         "requeue",
@@ -158,11 +134,11 @@ def test_a_rank_that_is_stuck_exits_when_the_first_has_died(start):
     process = start(
         "-m", "hspinn_lightning", "fit", *SMALL, "--trainer.devices=2", "--trainer.callbacks=helpers.Stuck"
     )
-    assert "The first process has gone" in finish(process, -signal.SIGKILL)
+    assert "The first process has gone" in process.finish(-signal.SIGKILL)
 
 
 def test_a_notebook_gets_the_run_back_from_processes_that_drew_their_own_blocks(start):
-    finish(start("-c", NOTEBOOK))
+    start("-c", NOTEBOOK).finish()
 
 
 def test_one_device_is_taken_unless_more_are_asked_for_or_launched(monkeypatch):

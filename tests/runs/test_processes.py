@@ -4,10 +4,7 @@ import json
 import os
 import runpy
 import signal
-import subprocess
-import sys
 import time
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -53,30 +50,10 @@ class Witness(Callback):
 
 
 @pytest.fixture
-def start(tmp_path):
+def start(tmp_path, python):
     (tmp_path / "problem.yaml").write_text(CONFIG)
     (tmp_path / "ranks.py").write_text(WITNESS)
-    started = []
-
-    def start(*arguments):
-        command = [sys.executable, "-m", "hspinn_lightning", "fit", "--config=problem.yaml", *arguments]
-        environment = os.environ | {"OMP_NUM_THREADS": "1", "MASTER_ADDR": "127.0.0.1"}
-        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-        started.append(
-            subprocess.Popen(command, cwd=tmp_path, env=environment, start_new_session=True, **pipes)
-        )
-        return started[-1]
-
-    yield start
-    for process in started:
-        with suppress(ProcessLookupError):
-            os.killpg(process.pid, signal.SIGKILL)
-
-
-def finish(process, status=0):
-    output = process.communicate(timeout=240)[0]
-    assert process.returncode == status, output
-    return output
+    return lambda *arguments: python("-m", "hspinn_lightning", "fit", "--config=problem.yaml", *arguments)
 
 
 def pid_of_rank(folder, rank, process):
@@ -90,14 +67,14 @@ def pid_of_rank(folder, rank, process):
 def test_any_number_of_processes_gives_one_answer(start, tmp_path, interior):
     runs = [tmp_path / "lightning_logs" / f"version_{n}" for n in range(3)]
     points = f"--data.sampling.interior={interior}"
-    finish(start(points))
+    start(points).finish()
     if interior == 47:
         devices, other = 2, runs[1]
-        finish(start(points, "--trainer.devices=2"))
+        start(points, "--trainer.devices=2").finish()
     else:  # begun on one, and resumed on three
         devices, other = 3, runs[2]
-        finish(start(points, "--trainer.max_steps=5"))
-        assert finish(start(points, "--trainer.devices=3", f"--ckpt_path={runs[1]}")).count("summary") == 1
+        start(points, "--trainer.max_steps=5").finish()
+        assert start(points, "--trainer.devices=3", f"--ckpt_path={runs[1]}").finish().count("summary") == 1
     first, *others = (torch.load(tmp_path / f"weights_{devices}_{rank}.pt") for rank in range(devices))
     assert all(torch.equal(first, weights) for weights in others)
     grid = {"x": np.linspace(0, 1, 9), "y": np.linspace(0, 1, 9)[:, None]}
@@ -114,7 +91,7 @@ def test_a_signal_to_any_rank_leaves_a_checkpoint_a_summary_and_the_command(
 ):
     process = start("--model.adam.steps=1000000", f"--trainer.devices={devices}")
     os.kill(pid_of_rank(tmp_path, devices - 1, process), number)
-    output, run = finish(process, 128 + number), tmp_path / "lightning_logs" / "version_0"
+    output, run = process.finish(128 + number), tmp_path / "lightning_logs" / "version_0"
     summary = json.loads((run / "summary.json").read_text())
     assert summary["stopped_by"] == reason
     assert read_checkpoint(run / "checkpoints" / "last.ckpt")["global_step"] == summary["steps"]["adam"] > 0
@@ -131,7 +108,7 @@ def test_a_run_that_is_killed_resumes_to_the_same_weights(tmp_path):
 def test_gpus_give_the_answer_of_the_cpu(start, tmp_path, devices):
     if torch.cuda.device_count() < devices:
         pytest.skip(f"needs {devices} GPU(s)")
-    finish(start())
-    finish(start("--trainer.accelerator=cuda", f"--trainer.devices={devices}"))
+    start().finish()
+    start("--trainer.accelerator=cuda", f"--trainer.devices={devices}").finish()
     cpu, gpu = (hs.load(tmp_path / "lightning_logs" / f"version_{n}")(x=0.5, y=0.5)["u"] for n in (0, 1))
     assert gpu == pytest.approx(cpu, abs=1e-8)
