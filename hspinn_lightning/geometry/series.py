@@ -138,7 +138,7 @@ def on_lines(series: Array, which: Index, base: Array) -> Array:
 
 def at(lines: Array, x: Array) -> Array:
     """Polynomials of one variable, each at its own point or row of points."""
-    return chebval(x.T, lines.T, tensor=False).T
+    return np.asarray(chebval(x.T, lines.T, tensor=False), dtype=np.float64).T
 
 
 def derivatives(lines: Array) -> Array:
