@@ -1,4 +1,4 @@
-"""Make the data of configs/examples/bath by finite volumes, with c = 3.6e6 and h = 150 + 1000 z."""
+"""Make the data of configs/examples/bath by finite volumes, with c = 3.6e6 and h = 200 - 50 cos(10 π z)."""
 
 from pathlib import Path
 
@@ -16,8 +16,16 @@ def conductivity(T):
     return 54 - 0.033 * (T - 293)
 
 
+def transfer(z):
+    return 200 - 50 * np.cos(10 * np.pi * z)
+
+
 def start(r, z):
-    return 600 + 30 * np.cos(np.pi * z / 0.1) + 10 * np.cos(np.pi * (r - 0.02) / 0.03)
+    """A state that meets the boundary conditions."""
+    surface = 600 + 30 * np.cos(10 * np.pi * z)
+    return (
+        surface + transfer(z) * (surface - 293) / conductivity(surface) * (0.03**2 - (r - 0.02) ** 2) / 0.06
+    )
 
 
 def rates(_, state):
@@ -25,9 +33,7 @@ def rates(_, state):
     r, z = (np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]]) for x in (R, Z))  # the volumes' faces
     rings, heights = np.pi * np.diff(r**2)[:, None], np.diff(z)
     outward = -conductivity((T[1:] + T[:-1]) / 2) * np.diff(T, axis=0) / (R[1] - R[0])
-    outward = (
-        np.vstack([0 * Z, outward, (150 + 1000 * Z) * (T[-1] - bath)]) * 2 * np.pi * r[:, None] * heights
-    )
+    outward = np.vstack([0 * Z, outward, transfer(Z) * (T[-1] - bath)]) * 2 * np.pi * r[:, None] * heights
     upward = -conductivity((T[:, 1:] + T[:, :-1]) / 2) * np.diff(T, axis=1) / (Z[1] - Z[0]) * rings
     lost = np.diff(outward, axis=0) + np.diff(upward, axis=1, prepend=0, append=0)
     return np.append(-lost / (3.6e6 * rings * heights), outward[-1].sum() / 2e3)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from hspinn_lightning.algebra.program import Compiled, Program
-from hspinn_lightning.algebra.symbols import Partial, integral_names, symbol
+from hspinn_lightning.algebra.symbols import Partial, integral_names, partials, symbol
 from hspinn_lightning.ansatz.jets import Basis, Channel
 from hspinn_lightning.ansatz.networks import MLP, Tape, UserNetwork, nested_jet, unpack
 from hspinn_lightning.ansatz.patchwork import Patched
@@ -30,6 +30,8 @@ class Ansatz:
     mask: Mapping[str, sympy.Expr]
     guesses: Mapping[str, float]
     bounds: Mapping[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
+    # A field of fewer coordinates takes its v from a further pass, on features that lack the others.
+    own_features: Mapping[str, Sequence[sympy.Expr]] = dataclasses.field(default_factory=dict)
 
     def unknowns(self, offsets: Tensor) -> dict[str, Tensor]:
         """The fitted constants. The last axis of `offsets` has an entry for each, which is 0 at its guess."""
@@ -50,9 +52,10 @@ class Prepared:
 
     @cached_property
     def features(self) -> Tensor:
-        """The network's inputs, as (channels, points, inputs)."""
+        """The network's inputs, as (channels, passes × points, inputs)."""
         stacked = torch.stack(self._evaluator.feature_jets(self.columns))
-        return stacked.unflatten(0, (len(self._evaluator.basis), -1)).mT.contiguous()
+        shape = len(self._evaluator.basis), len(self._evaluator.passes), -1
+        return stacked.unflatten(0, shape).mT.flatten(1, 2).contiguous()
 
 
 class Evaluator:
@@ -62,6 +65,10 @@ class Evaluator:
         self.ansatz = ansatz
         self.basis = basis = Basis.needed_by(expressions, list(ansatz.lifting))
         self._program = program = Program()
+        seen = {f: tuple(ansatz.own_features.get(f, ansatz.features)) for f in ansatz.lifting}
+        used = [seen[partial.field] for partial in partials(expressions, seen)] or [tuple(ansatz.features)]
+        self.passes = list(dict.fromkeys(used))  # of the network, each with its features
+        self._pass_of = [self.passes.index(each) if each in self.passes else 0 for each in seen.values()]
         self._names = [[f"v[{c},{field}]" for field in ansatz.lifting] for c in range(len(basis))]
         # Where patches are not masked, they switch h + m·v off and add their own values.
         self._switches = [f"lifted[{field}]" for field in ansatz.lifting]
@@ -87,12 +94,12 @@ class Evaluator:
 
     @cached_property
     def feature_jets(self) -> Compiled:
-        by_channel = zip(*map(self._jet, self.ansatz.features), strict=True)
+        by_channel = zip(*(self._jet(each) for features in self.passes for each in features), strict=True)
         return self._program.compile(step for steps in by_channel for step in steps)
 
     @cached_property
     def _plain_features(self) -> Compiled:
-        return self._program.compile(self.ansatz.features)
+        return self._program.compile(each for features in self.passes for each in features)
 
     def prepare(self, columns: Mapping[str, Tensor]) -> Prepared:
         return Prepared(self, columns)
@@ -128,16 +135,23 @@ class Evaluator:
         self, network: MLP | UserNetwork, weights: Sequence[Tensor], points: Prepared, tape: Tape | None
     ) -> Tensor:
         if isinstance(network, MLP):
-            return network.jet(weights, points.features, self.basis, tape)
+            return self._picked(network.jet(weights, points.features, self.basis, tape))
         return self._nested(network, weights, points)
+
+    def _picked(self, outputs: Tensor) -> Tensor:
+        """(…, passes × points, fields) → (…, points, fields), with each field from its own pass."""
+        if len(self.passes) == 1:
+            return outputs
+        by_pass = outputs.unflatten(-2, (len(self.passes), -1))
+        return torch.stack([by_pass[..., own, :, f] for f, own in enumerate(self._pass_of)], dim=-1)
 
     def _nested(self, network: UserNetwork, weights: Sequence[Tensor], points: Prepared) -> Tensor:
         if len(self.basis) == 1:
-            return network(weights, points.features[0])[None]
+            return self._picked(network(weights, points.features[0]))[None]
         with torch.enable_grad():
             coordinates = {name: points.columns[name].clone().requires_grad_() for name in self.ansatz.inputs}
-            features = torch.stack(self._plain_features(coordinates), dim=1)
-            return nested_jet(network(weights, features), coordinates, self.basis)
+            features = torch.cat(torch.stack(self._plain_features(coordinates), 1).chunk(len(self.passes), 1))
+            return nested_jet(self._picked(network(weights, features)), coordinates, self.basis)
 
 
 def _bounded(guess: float, offset: Tensor, low: float = -math.inf, high: float = math.inf) -> Tensor:

@@ -62,13 +62,17 @@ class Formulation:
         mask = {f: sympy.Float(s.amplitude) * self.lifted.mask.get(f, 1) for f, s in self.scales.items()}
         for f, start in _starts(problem, plain).items():
             lifting[f] += mask[f] * start
+        singular = self.lifted.features if settings.singular_features else []
         self.ansatz = Ansatz(
             inputs=tuple(problem.inputs),
-            features=[*plain, *waves, *(self.lifted.features if settings.singular_features else ())],
+            features=[*plain, *waves, *singular],
             lifting=lifting,
             mask=mask,
             guesses=problem.unknowns,
             bounds=problem.bounds,
+            own_features={
+                f: _reduced(problem, f, [*plain, *waves], singular) for f in problem.scope.arguments
+            },
         )
 
     def initial(self, network: Network) -> Tensor:
@@ -151,6 +155,20 @@ class Formulation:
             ]
             result.append(make_evaluator(self.problem, self.ansatz, scaled))
         return result
+
+
+def _reduced(
+    problem: Problem, field: str, smooth: Sequence[sympy.Expr], singular: Sequence[sympy.Expr]
+) -> list[sympy.Expr]:
+    """The features with the coordinates that a field lacks held at their middles."""
+    held = {
+        symbol(x): sympy.Float(sum(ends) / 2)
+        for x, ends in problem.domain.items()
+        if x not in problem.arguments[field]
+    }
+    return [each.xreplace(held) for each in smooth] + [
+        sympy.S.Zero if each.has(*held) else each for each in singular
+    ]
 
 
 def _starts(problem: Problem, plain: Sequence[sympy.Expr]) -> dict[str, sympy.Expr]:

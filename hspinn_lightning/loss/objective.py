@@ -187,7 +187,8 @@ class Objective:
         assert isinstance(self.network, MLP)
         *layers, offsets = self._split(x)
         tape: Tape = []
-        size = points.features.shape[1]
+        passes = len(evaluator.passes)
+        size = points.features.shape[1] // passes
         per_point = offsets.expand(size, -1).clone().requires_grad_()
         integrals, slopes = self._integrals(x, evaluator, points)
         with torch.enable_grad():
@@ -198,8 +199,10 @@ class Objective:
                 continue
             leaves = [*(z for _, z in tape), per_point, *integrals.values()]
             cotangents = torch.autograd.grad(row, leaves, factor.expand(size), True, materialize_grads=True)
-            jacobian = x.new_empty(size, len(x))
+            jacobian = x.new_empty(passes * size, len(x))
             self.network.jacobian(tape, cotangents[: len(tape)], jacobian[:, : self.network.size])
+            if passes > 1:
+                jacobian = jacobian.unflatten(0, (passes, size)).sum(0)
             jacobian[:, self.network.size :] = cotangents[len(tape)]
             for by_integral, slope in zip(cotangents[len(tape) + 1 :], slopes.values(), strict=True):
                 assert isinstance(points, PreparedIntegrals)

@@ -113,11 +113,12 @@ def test_a_field_that_leaves_its_table_is_noticed():
 def test_the_jacobian_is_autograds_on_any_number_of_ranks():
     problem = PDE(
         {"x": [0, 1], "t": [0, 1]},
-        ["u_t = integral(c*u^2)*u_xx + integral(1)"],
+        ["u_t = integral(c*s*u^2)*u_xx + integral(1) + s_t*a"],
         ["u_x = integral(u_n on boundary) on x = 0", "integral(x*u) = t"],
-        unknowns={"c": {"guess": 1, "min": 0, "max": 3}},
+        ["u", "s(t)"],
+        unknowns={"c": {"guess": 1, "min": 0, "max": 3}, "a(x)": 1},
     ).problem
-    formulation, network = Formulation(problem, FormulationSettings()), MLP(2, 1, 3, 2, "tanh")
+    formulation, network = Formulation(problem, FormulationSettings()), MLP(2, 3, 3, 2, "tanh")
     x = torch.from_numpy(np.random.default_rng(0).normal(size=network.size + 1))
     points = [group.probes(150) for group in formulation.groups]
 

@@ -1,5 +1,5 @@
 # A hot steel tube warms a bath. Its heat capacity and the heat transfer along it are fitted to readings.
-# scripts/bath_data.py makes the three files, with c = 3.6e6 and h = 150 + 1000*z.
+# scripts/bath_data.py makes the three files, with c = 3.6e6 and h = 200 - 50*cos(10*pi*z).
 data:
   domain: {r: [0.02, 0.05], z: [0, 0.1], t: [0, 60]}
   coordinates: cylindrical
