@@ -76,7 +76,9 @@ def _problem(problem: Problem) -> Rows:
     def spans(names: Iterable[str]) -> str:
         return ", ".join("{} from {:.6g} to {:.6g}".format(name, *problem.inputs[name]) for name in names)
 
-    declared = problem.scope.arguments | {n: each.arguments for n, each in problem.scope.functions.items()}
+    declared = dict(problem.scope.arguments) | {
+        n: each.arguments for n, each in problem.scope.functions.items()
+    }
 
     def written(name: str) -> str:
         return f"{name}({', '.join(declared[name])})" if name in declared else name
@@ -118,7 +120,9 @@ def _unknown(problem: Problem, name: str, written: str) -> str:
     notes = [f"first guess {function.guess if function else problem.unknowns[name]:g}"]
     notes += [f"{word} {end:g}" for word, end in (("above", low), ("below", high)) if np.isfinite(end)]
     if function and function.span:
-        notes.append("fitted from {} = {:.6g} to {:.6g}".format(*function.arguments, *function.span))
+        notes.append(
+            f"fitted from {function.arguments[0]} = {function.span[0]:.6g} to {function.span[1]:.6g}"
+        )
     return f"{written} ({', '.join(notes)})"
 
 

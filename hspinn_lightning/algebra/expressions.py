@@ -12,45 +12,20 @@ from hspinn_lightning.algebra.names import NORMAL, spelled
 from hspinn_lightning.algebra.scope import Integrand, Planes, Scope, Value, Vector
 from hspinn_lightning.algebra.symbols import integral_names, partials, symbol
 from hspinn_lightning.algebra.syntax import Node
+from hspinn_lightning.algebra.vocabulary import (
+    BASES,
+    COMPARISONS,
+    ELEMENTARY,
+    FORMS,
+    LOGIC,
+    MISSING,
+    RECIPROCALS,
+)
 from hspinn_lightning.errors import InputError, did_you_mean
 from hspinn_lightning.limits import MAX_CASES, MAX_DERIVATIVE_ORDER
 
 __all__ = ["Reader", "Scope", "Value", "constant"]
 
-_ELEMENTARY = {
-    **{
-        name: getattr(sympy, name)
-        for name in ("exp", "log", "erf", "erfc", "sign", "floor", "sin", "cos", "tan", "cot")
-        + ("sinh", "cosh", "tanh", "sech", "asin", "acos", "atan", "asinh", "acosh", "atanh")
-    },
-    **{f"arc{name}": getattr(sympy, f"a{name}") for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
-    "ln": sympy.log,
-    "abs": sympy.Abs,
-}
-_RECIPROCALS = {"sec": sympy.cos, "csc": sympy.sin, "csch": sympy.sinh, "coth": sympy.tanh}
-_BASES = {"log10": sympy.Integer(10), "log2": sympy.Integer(2)}
-_FORMS = {
-    **{name: f"{name}(a)" for name in (*_ELEMENTARY, *_RECIPROCALS, *_BASES, "sqrt", "ceil")},
-    "atan2": "atan2(y, x)",
-    "arctan2": "arctan2(y, x)",
-    "min": "min(a, b, ...)",
-    "max": "max(a, b, ...)",
-    "where": "where(condition, a, b)",
-    "diff": "diff(expression, x, ...)",
-    "laplace": "laplace(u)",
-    "grad": "grad(u)",
-    "div": "div(vector)",
-    "dot": "dot(vector, vector)",
-    "integral": "integral(f) or integral(f on PLACE)",
-}
-_MISSING = {
-    ("delta", "dirac", "diracdelta"): "No point can see a delta function. Write a narrow peak, "
-    "exp(-((x - a)/w)^2)/(w*sqrt(pi)) with a small w, or take a value at a point: integral(u on x = a).",
-    ("heaviside", "step"): "Write where(x > a, 1, 0).",
-    ("int", "integrate"): "Write integral(f), or integral(f on PLACE).",
-}
-_LOGIC = {"and": sympy.And, "or": sympy.Or, "not": sympy.Not}
-_COMPARISONS = {"<": sympy.Lt, "<=": sympy.Le, ">": sympy.Gt, ">=": sympy.Ge, "==": sympy.Eq, "!=": sympy.Ne}
 _ORDER = f"A derivative in it is beyond the limit of order {MAX_DERIVATIVE_ORDER}."
 
 
@@ -117,19 +92,22 @@ class Reader:
             case "^":
                 return self._apply(sympy.Pow, *map(self.scalar, args))
             case "in":
-                return self._scope.volume(text)
+                if self._scope.volumes is None:
+                    raise InputError(f"There is no shape or volume '{text}'. Name one under `shapes`.")
+                return self._scope.volumes(text, self._scope)
             case "and" | "or" | "not":
-                return self._apply(_LOGIC[kind], *map(self.predicate, args))
-        return self._apply(_COMPARISONS[kind], *map(self.scalar, args))
+                return self._apply(LOGIC[kind], *map(self.predicate, args))
+        return self._apply(COMPARISONS[kind], *map(self.scalar, args))
 
     def _name(self, word: str) -> Value:
         names = self._scope.names
-        if word in _FORMS and not names.find(word):
-            raise InputError(f"'{word}' is a function. Write {_FORMS[word]}, and any power after it.")
+        if word in FORMS and not names.find(word):
+            raise InputError(f"'{word}' is a function. Write {FORMS[word]}, and any power after it.")
         if (component := self._scope.normal_component(word)) is not None:
             return component
         name, by = names.resolve(word)
-        value = self._scope.values[name]
+        if (value := self._scope.values.get(name)) is None:
+            raise InputError(f"A constant is needed here, but '{name}' depends on the shapes.")
         return self._derivative(_scalar(value), by) if by else value
 
     def _sum(self, terms: list[Value]) -> Value:
@@ -154,15 +132,15 @@ class Reader:
     def _call(self, name: str, args: tuple[Node, ...]) -> Value:
         if declared := self._scope.names.find(name):
             return self._declared(declared, args)
-        if name not in _FORMS:
-            hints = (hint for words, hint in _MISSING.items() if spelled(name).casefold() in words)
-            hint = next(hints, did_you_mean(name, [*_FORMS, *self._scope.functions]))
+        if name not in FORMS:
+            hints = (hint for words, hint in MISSING.items() if spelled(name).casefold() in words)
+            hint = next(hints, did_you_mean(name, [*FORMS, *self._scope.functions]))
             raise InputError(f"Unknown function '{name}'. {hint}")
         if name == "integral" and [arg.kind for arg in args[1:]] == ["on"]:
             places, where = self.places(args[1])
             integrand = self.scalar(args[0])
             return sympy.Add(*(self._scope.integral(Integrand(integrand, each, where)) for each in places))
-        form = _FORMS[name]
+        form = FORMS[name]
         count = form.count(",") + 1
         if not (count - 1 <= len(args) if "..." in form else count == len(args)):
             raise InputError(f"'{name}' has the wrong number of arguments. Write {form}.")
@@ -206,12 +184,12 @@ class Reader:
         return scope.values[name]
 
     def _elementary(self, name: str, *args: sympy.Expr) -> sympy.Expr:
-        if name in _ELEMENTARY:
-            return self._apply(_ELEMENTARY[name], *args)
-        if name in _RECIPROCALS:
-            return self._inverse(self._apply(_RECIPROCALS[name], *args))
-        if name in _BASES:
-            return self._apply(sympy.log, *args) / self._apply(sympy.log, _BASES[name])
+        if name in ELEMENTARY:
+            return self._apply(ELEMENTARY[name], *args)
+        if name in RECIPROCALS:
+            return self._inverse(self._apply(RECIPROCALS[name], *args))
+        if name in BASES:
+            return self._apply(sympy.log, *args) / self._apply(sympy.log, BASES[name])
         if name == "sqrt":
             return self._apply(sympy.Pow, *args, sympy.S.Half)
         if name == "ceil":

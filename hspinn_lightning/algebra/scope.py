@@ -41,7 +41,7 @@ class Scope:
     system: System = System()
     arguments: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # of fields declared with some
     functions: Mapping[str, Callee] = field(default_factory=dict)
-    volumes: dict[str, sympy.Basic] = field(default_factory=dict)  # name → the predicate `in name`
+    volumes: Callable[[str, "Scope"], sympy.Basic] | None = None  # gives the predicate `in name`
     integrands: dict[str, Integrand] = field(default_factory=dict)  # of every integral read so far
 
     @property
@@ -63,12 +63,6 @@ class Scope:
             return None
         named = (c for c in self.space if spelled(word) == f"{NORMAL}_{spelled(c)}")
         return next(map(self.system.unit_normal, named), None)
-
-    def volume(self, name: str) -> sympy.Basic:
-        if name not in self.volumes:
-            hint = did_you_mean(name, self.volumes) or "Name one in the mesh file, or under `shapes`."
-            raise InputError(f"There is no volume '{name}'. {hint}")
-        return self.volumes[name]
 
     def integral(self, integrand: Integrand) -> sympy.Expr:
         """The symbol that stands for an integral: the same one wherever that is written."""

@@ -19,6 +19,9 @@ class Node(NamedTuple):
     args: tuple["Node", ...] = ()
     text: str = ""
 
+    def has(self, kind: str) -> bool:
+        return self.kind == kind or any(arg.has(kind) for arg in self.args)
+
     def names(self) -> Iterator[str]:
         if self.kind == "name":
             yield self.text

@@ -75,8 +75,9 @@ def _rejoined(pairs: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
         return yaml.ScalarNode("tag:yaml.org,2002:str", f"{first.value}, {second.value}", first.start_mark)
 
     result: list[tuple[Any, Any]] = []
+    nothing: tuple[Any, Any] = None, None
     for key, value in pairs:
-        last_key, last_value = result[-1] if result and is_bare(key) else (None, None)
+        last_key, last_value = result[-1] if result and is_bare(key) else nothing
         if depth(last_key) > 0 and is_empty(last_value) and len(last_key.value) < MAX_LENGTH:
             result[-1] = joined(last_key, key), value
         elif depth(last_value) > 0 and is_empty(value) and len(last_value.value) < MAX_LENGTH:

@@ -10,8 +10,9 @@ import sympy
 from torch import Tensor, nn
 
 from hspinn_lightning.algebra.symbols import partials, symbol
-from hspinn_lightning.ansatz.evaluator import Ansatz, Evaluator, Network
+from hspinn_lightning.ansatz.evaluator import Ansatz, Evaluator
 from hspinn_lightning.ansatz.features import features, fourier_features
+from hspinn_lightning.ansatz.networks import MLP, UserNetwork
 from hspinn_lightning.errors import InputError, did_you_mean
 from hspinn_lightning.lifting.derive import Lifted, lift
 from hspinn_lightning.loss.integration import make_evaluator
@@ -75,7 +76,7 @@ class Formulation:
             },
         )
 
-    def initial(self, network: Network) -> Tensor:
+    def initial(self, network: MLP | UserNetwork) -> Tensor:
         """The first weights, followed by the unknowns at their guesses."""
         return nn.functional.pad(network.initial(self.settings.seed), (0, len(self.problem.unknowns)))
 

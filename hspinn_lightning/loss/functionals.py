@@ -134,14 +134,16 @@ def range_notices(approximation: Approximation) -> list[str]:
     for expression, place in uses if problem.scope.functions else ():
         for lookup, case in dict.fromkeys(lookups(expression)):
             spline = lookup.args[0].spline
+            if spline.name not in problem.scope.functions:  # the border of a volume
+                continue
             names = problem.scope.functions[spline.name].arguments
-            for name, argument, ends in zip(names, lookup.args[1:], spline.ranges, strict=True):
+            for name, argument, (low, high) in zip(names, lookup.args[1:], spline.ranges, strict=True):
                 if argument.free_symbols <= set(map(symbol, problem.inputs)):
                     continue  # checked before training
                 points = sample(problem, place, 1024, sobol, np.random.default_rng(0))
-                counted = sympy.Piecewise((argument, case), (ends[0], True))
+                counted = sympy.Piecewise((argument, case), (low, True))
                 [values] = approximation.arrays([counted], points)
-                reached.setdefault((spline.name, name, *ends), []).extend([values.min(), values.max()])
+                reached.setdefault((spline.name, name, low, high), []).extend([values.min(), values.max()])
     return [
         f"{function} is known for {name} from {low:.6g} to {high:.6g}, but the solution reaches "
         f"{name} = {max(values, key=lambda value: abs(value - (low + high) / 2)):.6g}. "

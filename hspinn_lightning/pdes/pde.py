@@ -39,7 +39,8 @@ class PDE(LightningDataModule):
             written with them, as in [T, s(t)].
         define: Names for numbers and expressions, as in {nu: 0.01/pi}.
         shapes: Names for a disk([cx, cy], r), rectangle([x0, y0], [x1, y1]), polygon([x, y], ...),
-            ellipse([cx, cy], [a, b]) or ball([cx, cy, cz], r).
+            ellipse([cx, cy], [a, b]), ball([cx, cy, ...], r), cuboid([x0, y0, z0], [x1, y1, z1]),
+            cylinder([x0, y0, z0], [x1, y1, z1], r), or a Gmsh or STL file, as in {file: part.msh, scale: 1}.
         region: Shapes joined with -, | and &, such as `box - hole`. If left out, the domain's box.
         unknowns: Constants to be fitted, each with a first guess, as in {alpha: 1}, or with bounds, as in
             {c: {guess: 1, min: 0}}. Functions too, as in {a(x, y): 1} or {k(T): 40}.

@@ -9,6 +9,7 @@ from typing import Any
 
 from hspinn_lightning.errors import InputError
 from hspinn_lightning.files.checkpoint import read_checkpoint
+from hspinn_lightning.files.meshes import read_mesh
 from hspinn_lightning.files.tables import read_table
 from hspinn_lightning.problem.declarations import outline
 from hspinn_lightning.problem.spec import signature
@@ -41,7 +42,8 @@ def move_files(spec: Any, move: Callable[[str], str]) -> None:
 def refer_to(spec: dict[str, Any], checkpoint: str) -> None:
     """Name a checkpoint in place of all that was read in."""
     for _, holder, key in list(_slots(spec)):
-        del holder[key]
+        if key == "mesh":
+            del holder[key]
         holder["file" if key == "mesh" else key] = checkpoint
 
 
@@ -54,6 +56,8 @@ def read_files(spec: dict[str, Any]) -> None:
             try:
                 if path.endswith(".ckpt"):
                     content = _stored(path, keys)
+                elif keys[0] == "shapes":
+                    content = read_mesh(path)
                 elif keys[0] == "tables":
                     name, _ = signature(keys[1])
                     content = read_table(path, [*given.tables[name].arguments, name], missing=[name])
@@ -63,7 +67,9 @@ def read_files(spec: dict[str, Any]) -> None:
                     content = read_table(path, inputs, list(given.fields))
             except InputError as error:
                 raise InputError(f"{'.'.join(keys)}: {error}") from None
-            holder[key] = content
+            if keys[0] == "shapes":
+                del holder[key]
+            holder["mesh" if keys[0] == "shapes" else key] = content
 
 
 def _stored(path: str, keys: Keys) -> Mapping[str, Any]:

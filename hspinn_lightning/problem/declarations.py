@@ -2,7 +2,7 @@
 
 import graphlib
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -21,7 +21,7 @@ from hspinn_lightning.problem.spec import SPLIT, Intervals, as_text, blame, entr
 from hspinn_lightning.problem.tabulated import TableFunction, read_table_function
 from hspinn_lightning.problem.unknowns import UnknownFunction, read_guess
 
-__all__ = ["Declared", "Intervals", "Outline", "declare", "outline"]
+__all__ = ["Declared", "Intervals", "Outline", "declare", "intervals", "outline"]
 
 
 class Entry(NamedTuple):
@@ -109,7 +109,12 @@ def _arguments(words: tuple[str, ...], allowed: Collection[str], what: str) -> t
     return found
 
 
-def declare(spec: Mapping[str, Any], degree: int = 3, spans: Intervals | None = None) -> Declared:
+def declare(
+    spec: Mapping[str, Any],
+    volumes: Callable[[str, Scope], sympy.Basic] | None,
+    degree: int,
+    spans: Intervals,
+) -> Declared:
     """Smooth tables get at least this degree. `spans` are the ranges of the unknown functions of fields."""
     given = outline(spec)
     space = [name for name in given.domain if name != "t"]
@@ -122,7 +127,7 @@ def declare(spec: Mapping[str, Any], degree: int = 3, spans: Intervals | None = 
 
     # Guesses may use `define`, which may use the unknown functions. So their form comes first.
     of_fields = [name for name in given.observable if name not in given.fields]
-    spans = dict.fromkeys(of_fields, (0.0, 1.0)) | (spans or {})
+    spans = dict.fromkeys(of_fields, (0.0, 1.0)) | spans
     functions = {name: Callee(table.arguments, table.at) for name, table in tables.items()}
     for name in of_fields:
         written, arguments, _ = given.unknowns[name]
@@ -138,12 +143,14 @@ def declare(spec: Mapping[str, Any], degree: int = 3, spans: Intervals | None = 
     differentiable = [*given.fields, *functions, *given.define]
     names = Names(dict.fromkeys([*plain, *differentiable]), differentiable, list(given.domain))
     reduced = {name: each.arguments for name, each in given.fields.items() if each.arguments}
-    scope = Scope(tuple(given.domain), tuple(given.fields), names, values, system, reduced, functions)
+    scope = Scope(
+        tuple(given.domain), tuple(given.fields), names, values, system, reduced, functions, volumes
+    )
     for name in _in_order(given.define, scope):
         with blame(f"define.{name}", given.define[name]):
             values[name] = Reader(scope).value(parse(as_text(given.define[name])))
 
-    domain, parameters = (_intervals(key, getattr(given, key), scope) for key in ("domain", "parameters"))
+    domain, parameters = (intervals(key, getattr(given, key), scope) for key in ("domain", "parameters"))
     _check_system(system, domain)
     return Declared(scope, domain, parameters, *_unknowns(given, scope, spans), tables)
 
@@ -197,27 +204,32 @@ def _owners(**groups: Any) -> None:
 
 
 def _in_order(define: Mapping[str, Any], scope: Scope) -> list[str]:
-    """The defined names, each after those that it uses."""
-    uses = {}
+    """The defined names, each after those that it uses. Those with an `in` come last: shapes use names."""
+    uses, late = {}, set()
     for name, value in define.items():
         with blame(f"define.{name}", value):
-            found = (scope.names.readings(word) for word in dict.fromkeys(parse(as_text(value)).names()))
+            node = parse(as_text(value))
+            late |= {name} if node.has("in") else set()
+            found = (scope.names.readings(word) for word in dict.fromkeys(node.names()))
             uses[name] = [used for readings in found for used, _ in readings if used in define]
     try:
-        return list(graphlib.TopologicalSorter(uses).static_order())
+        order = list(graphlib.TopologicalSorter(uses).static_order())
     except graphlib.CycleError as error:
         cycle = error.args[1][::-1]
         with blame(f"define.{cycle[0]}", define[cycle[0]]):
             path = " -> ".join(cycle if len(cycle) < 10 else [*cycle[:8], "...", cycle[-1]])
             raise InputError(f"The definitions form a cycle: {path}. Give one of them a value.") from None
+    for name in order:
+        late |= {name} if late.intersection(uses[name]) else set()
+    return sorted(order, key=late.__contains__)
 
 
 def _constant(value: object, scope: Scope) -> float:
     return constant(Reader(scope).value(parse(as_text(value))))
 
 
-def _intervals(key: str, given: Mapping[str, Any], scope: Scope) -> Intervals:
-    intervals = {}
+def intervals(key: str, given: Mapping[str, Any], scope: Scope) -> Intervals:
+    found = {}
     for name, bounds in given.items():
         with blame(f"{key}.{name}", bounds):
             ends = bounds.tolist() if isinstance(bounds, np.ndarray) else bounds
@@ -229,5 +241,5 @@ def _intervals(key: str, given: Mapping[str, Any], scope: Scope) -> Intervals:
                 raise InputError(f"The interval is {state}. Write [low, high] with low below high.")
             if not 1e-12 * max(abs(low), abs(high)) < high - low < math.inf:
                 raise InputError("Floating point cannot resolve this interval. Shift or rescale it.")
-            intervals[name] = low, high
-    return intervals
+            found[name] = low, high
+    return found

@@ -25,6 +25,7 @@ from hspinn_lightning.problem.integrals import Integral, place_integral
 from hspinn_lightning.problem.readings import Table, check_inside, read_columns
 from hspinn_lightning.problem.regions import read_region
 from hspinn_lightning.problem.spec import Intervals, as_text, blame, lines, quote
+from hspinn_lightning.problem.volumes import Volumes
 
 KEYS = (
     *("domain", "equations", "conditions", "fields", "define", "shapes", "region"),
@@ -53,9 +54,10 @@ class Problem(Declared):
         for key in spec:
             if key not in KEYS:
                 raise InputError(f"Unknown key {quote(key)}. {did_you_mean(str(key), KEYS)}")
+        volumes = Volumes(spec) if spec.get("shapes") else None
         for degree in DEGREES:
             try:
-                problem = cls._read(spec, declare(spec, degree))
+                problem = cls._read(spec, declare(spec, volumes, degree, {}))
                 break
             except TooRough:
                 if degree == DEGREES[-1]:
@@ -63,7 +65,7 @@ class Problem(Declared):
         problem._check_names()
         problem._check_values()
         if spans := dict(problem._spans()):  # they come from the conditions, which may use these functions
-            return cls._read(spec, declare(spec, degree, spans))
+            return cls._read(spec, declare(spec, volumes, degree, spans))
         return problem
 
     @classmethod
@@ -129,7 +131,8 @@ class Problem(Declared):
     @cached_property
     def integrals(self) -> dict[str, Integral]:
         """Those in the equations and conditions, by their symbols' names. None of them holds another."""
-        return self.integrals_in(each.residual for each in (*self.equations, *self.conditions))
+        residuals = [each.residual for each in self.equations] + [each.residual for each in self.conditions]
+        return self.integrals_in(residuals)
 
     def integrals_in(self, expressions: Iterable[sympy.Expr]) -> dict[str, Integral]:
         """The integrals that stand in these expressions themselves, and not under other integrals."""

@@ -1,0 +1,114 @@
+"""`in NAME`, and shapes from files on their way through a run."""
+
+import math
+import pickle
+from pathlib import Path
+
+import meshio
+import numpy as np
+import pytest
+
+import hspinn_lightning as hs
+from hspinn_lightning.algebra.program import Function
+from hspinn_lightning.cli.main import main
+from hspinn_lightning.geometry.places import Section
+from hspinn_lightning.lifting.interfaces import interfaces
+from hspinn_lightning.problem.regions import volumes
+
+SQUARE = {"x": [-1, 1], "y": [-1, 1]}
+RING = {"domain": SQUARE, "region": "ring", "equations": ["div(where(in steel, 5, 1)*grad(u)) = 0"]}
+
+
+def holds(problem, name, points):
+    predicate = problem.expression(f"where(in {name}, 1, 0)", "")
+    return Function(predicate)(dict(zip(problem.space, np.transpose(points), strict=True))) == 1
+
+
+@pytest.mark.parametrize(
+    ("shape", "at_corner"),
+    [
+        ("ellipse([0, 0], [a, 0.3])", False),
+        ("rectangle([0, -a], [1, 1])", True),
+        ("polygon([1, 1], [-1, 0.8], [0, 0.2], [-0.7, -a], [0.2, -0.1], [1, -1])", True),
+    ],
+)
+def test_a_built_in_shape_is_followed_exactly(shape, at_corner):
+    define = {"k": "where(in part, 2, 1)", "a": 0.5}
+    problem = hs.PDE(SQUARE, ["laplace(u) = k"], define=define, shapes={"part": shape}).problem
+    points = Section(problem.region).sample(5000, seed=1)[0]
+    np.testing.assert_array_equal(
+        holds(problem, "part", points), volumes(problem.spec, problem.scope)["part"](points)
+    )
+    assert holds(problem, "part", [[1, 0.99]]) == at_corner
+
+
+def test_a_plane_between_volumes_is_followed_exactly(tmp_path):
+    points = [[x, y, 0] for x in (-1, 0.3, 1) for y in (-1, 1)]
+    tags = {key: [np.array([1, 2])] for key in ("gmsh:physical", "gmsh:geometrical")}
+    cells, names = [("quad", [[0, 2, 3, 1], [2, 4, 5, 3]])], {"steel": [1, 2], "foam": [2, 2]}
+    meshio.gmsh.write(
+        tmp_path / "wall.msh", meshio.Mesh(points, cells, cell_data=tags, field_data=names), "2.2"
+    )
+    problem = hs.PDE(**RING, shapes={"ring": {"file": tmp_path / "wall.msh"}}).problem
+    assert holds(problem, "steel", [[-1, -1], [0.3 - 1e-9, 1], [0.3 + 1e-9, 1]]).tolist() == [
+        True,
+        True,
+        False,
+    ]
+    [interface] = interfaces(problem)
+    assert interface.continuous
+
+
+def test_the_flux_across_a_faceted_border_is_conserved(ring, train):
+    conditions = ["u = 1 on bore", "u = 0 on rest"]
+    pde = hs.PDE(
+        **RING, conditions=conditions, shapes={"ring": {"file": ring(96)}}, sampling={"interior": 400}
+    )
+    assert holds(pde.problem, "steel", [[0.5, 0], [0.745, 0], [0.755, 0], [0, -1]]).tolist() == [
+        True,
+        True,
+        False,
+        False,
+    ]
+    assert pickle.loads(pickle.dumps(pde.problem)).equations == pde.problem.equations
+    run = train(pde, network={"width": 10, "depth": 2}, gauss_newton={"steps": 20})
+    steel, foam = math.log(1.5) / 5, math.log(4 / 3)
+    assert hs.load(run.folder)(x=0.75, y=0)["u"] == pytest.approx(foam / (steel + foam), abs=0.002)
+
+
+def test_any_other_border_is_smoothed(ring):
+    mesh = meshio.gmsh.read(path := ring(96))
+    mesh.points[:, 0] += 0.1 * np.sin(np.pi * mesh.points[:, 1]) * (1 - mesh.points[:, 0] ** 2)
+    meshio.gmsh.write(path, mesh, "2.2")
+    problem = hs.PDE(**RING, shapes={"ring": {"file": path}}).problem
+    points = Section(problem.region).sample(5000, seed=1)[0]
+    assert (
+        np.mean(holds(problem, "steel", points) != volumes(problem.spec, problem.scope)["steel"](points))
+        < 0.005
+    )
+    [interface] = interfaces(problem)
+    assert interface.continuous
+
+
+def test_an_unknown_volume_gets_the_known_ones(ring):
+    with pytest.raises(hs.InputError, match="no shape or volume 'wood'. Known here: foam, ring, steel"):
+        hs.PDE(SQUARE, ["laplace(u) = where(in wood, 1, 0)"], shapes={"ring": {"file": ring()}})
+
+
+def test_a_run_needs_its_mesh_file_only_once(ring, tmp_path, monkeypatch):
+    monkeypatch.setattr("hspinn_lightning.callbacks.ending.write_figures", lambda *_: None)
+    monkeypatch.setattr("hspinn_lightning.assessment.verdict.POINTS", 256)
+    monkeypatch.setenv("PL_GLOBAL_SEED", "0")
+    mesh = ring(8)
+    (tmp_path / "ring.yaml").write_text(
+        "data: {domain: {x: [-2, 2], y: [-2, 2]}, shapes: {ring: {file: ring.msh, scale: 2}}, region: ring,\n"
+        "  equations: [laplace(u) = 1], conditions: [u_n + u = 0 on boundary], sampling: {interior: 16}}\n"
+        "model: {network: {width: 4, depth: 1}, adam: {steps: 1}}"
+    )
+    (tmp_path / "elsewhere").mkdir()
+    monkeypatch.chdir(tmp_path / "elsewhere")
+    assert main(["fit", "--config=../ring.yaml"]) == 0
+    assert f"file: {mesh}" in Path("lightning_logs/version_0/config.yaml").read_text()
+    mesh.unlink()
+    assert main(["fit", "--ckpt_path=lightning_logs/version_0", "--model.adam.steps=2"]) == 0
+    assert hs.load("lightning_logs/version_1").contains(x=[0.9, 1.9], y=0).tolist() == [False, True]
