@@ -10,7 +10,7 @@ import numpy as np
 
 from hspinn_lightning.errors import InputError, did_you_mean
 from hspinn_lightning.files.archives import archive_kind, array_columns, sheet_texts
-from hspinn_lightning.files.rows import find_header, text_columns
+from hspinn_lightning.files.delimited import find_header, text_columns
 from hspinn_lightning.files.text import StrPath, decoded, read_bytes
 
 

@@ -26,7 +26,7 @@ NODES_A_STEP, MOMENTS = 12_000, (24, 128)
 """A group's points share as many moments as take about so many nodes, within these bounds."""
 
 
-class Part(NamedTuple):
+class NodeChunk(NamedTuple):
     """Some nodes, at which the integrands of the named integrals are evaluated together."""
 
     names: list[str]
@@ -39,7 +39,7 @@ class Part(NamedTuple):
 class PreparedIntegrals(Prepared):
     moments: Tensor  # (points,): to which each belongs
     count: int  # of moments
-    parts: list[Part]
+    parts: list[NodeChunk]
 
 
 def make_evaluator(
@@ -110,7 +110,7 @@ class Integrator(Evaluator):
                 at = dict(zip(self._moment, table[moments].T[1:], strict=True))
                 at |= zip(nodes.columns, values, strict=True)
                 points.parts.append(
-                    Part(names, evaluator, evaluator.prepare(at), moments, weights * holds(at)[0])
+                    NodeChunk(names, evaluator, evaluator.prepare(at), moments, weights * holds(at)[0])
                 )
         return points
 

@@ -43,7 +43,7 @@ def _degree(x: Array, rows: Array, least: int) -> int:
     return 5 if quintic < cubic / 2 else 3
 
 
-class Cloud:
+class Scatter:
     """Scattered samples, in the unit cube that their bounding box maps to."""
 
     def __init__(self, points: Array) -> None:

@@ -12,7 +12,7 @@ from hspinn_lightning.algebra.lookups import Lookup, Tabulated
 from hspinn_lightning.algebra.splines import Spline
 from hspinn_lightning.errors import InputError, did_you_mean
 from hspinn_lightning.limits import MAX_FUNCTION_ROWS, MAX_TABLE_ARGUMENTS
-from hspinn_lightning.problem.interpolation import Array, Cloud, merged, on_grid, runs
+from hspinn_lightning.problem.interpolation import Array, Scatter, merged, on_grid, runs
 
 INTERPOLATIONS = ("smooth", "linear", "nearest")
 MOST_STEPS = 100
@@ -25,7 +25,7 @@ class TableFunction:
     interpolation: str
     rows: int
     spline: Spline
-    cloud: Cloud | None  # the samples, if they fill no grid
+    cloud: Scatter | None  # the samples, if they fill no grid
 
     def at(self, *arguments: sympy.Expr) -> sympy.Expr:
         lookup = Lookup(Tabulated(self.spline), *arguments)
@@ -64,7 +64,7 @@ def read_table_function(name: str, arguments: tuple[str, ...], entry: Any, least
         if len(axis) < 2:
             raise InputError(f"It has only one value of {argument}. Add rows, or drop that argument.")
     shape = list(map(len, axes))
-    cloud = None if math.prod(shape) == len(values) else Cloud(points)
+    cloud = None if math.prod(shape) == len(values) else Scatter(points)
     axes, grid = cloud.resampled(values, interpolation) if cloud else (axes, values.reshape(shape))
     return TableFunction(
         arguments, interpolation, len(values), on_grid(name, axes, grid, interpolation, least), cloud

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from hspinn_lightning.errors import InputError
-from hspinn_lightning.files import rows
+from hspinn_lightning.files import delimited
 from hspinn_lightning.files.tables import read_table
 from hspinn_lightning.files.text import read_text
 
@@ -91,7 +91,7 @@ def test_what_is_unclear_is_refused_with_file_line_and_cause(read, text, cause):
 
 
 def test_limits(read, tmp_path, monkeypatch):
-    monkeypatch.setattr(rows, "MAX_TABLE_ROWS", 1)
+    monkeypatch.setattr(delimited, "MAX_TABLE_ROWS", 1)
     with pytest.raises(InputError, match="limit of 1 rows"):
         read(CLEAN)
     with pytest.raises(InputError, match="larger than the limit"):
