@@ -18,12 +18,13 @@ LEAST_PIVOT = 3e-6
 """Of Cholesky's factors, whose entries are at most about one. Below it, QR takes over."""
 FREE = 1e-11
 """A trace with a pivot below this is not determined, as where a field is free by a constant. It stays put."""
+BAND = 192
 BATCH = 2**22
 """The most entries that are factorised at once."""
 
 
 class TreeFactor:
-    """`matrix` holds this rank's rows, each over the weights of its own cell. It becomes Q, and may be complex."""
+    """`matrix` has this rank's rows, each over its own cell's weights. It becomes Q, and may be complex."""
 
     def __init__(self, dissection: Dissection, matrix: Tensor, by_roots: bool = False) -> None:
         self.dissection, self._team, self._q = dissection, dissection.team, matrix
@@ -153,12 +154,26 @@ def _ordered(matrices: Tensor, merge: Merge) -> Tensor:
     return matrices.gather(2, merge.order[:, None].expand_as(matrices))
 
 
+def _minus_gram(matrices: Tensor) -> Tensor:
+    """-AᴴA. For a large one only the lower half is computed, in bands."""
+    size, negative = matrices.shape[2], -matrices.mH
+    if size < 2 * BAND:
+        return negative @ matrices
+    gram = matrices.new_empty(len(matrices), size, size)
+    for start in range(0, size, BAND):
+        gram[:, start : start + BAND, : start + BAND] = band = (
+            negative[:, start : start + BAND] @ matrices[..., : start + BAND]
+        )
+        gram[:, :start, start : start + BAND] = band[..., :start].mH
+    return gram
+
+
 def _by_cholesky(a: Tensor, b: Tensor, merge: Merge) -> tuple[Tensor, Tensor, Tensor]:
     n = merge.inner.shape[1]
     lower, failed = torch.linalg.cholesky_ex(a[:, :n, :n] + b[:, :n, :n])
     lower.diagonal(dim1=1, dim2=2).mul_(failed[:, None] == 0)
     across = torch.linalg.solve_triangular(lower, torch.cat([a[:, :n, n:], b[:, :n, n:]], 2), upper=False)
-    front, split = (-across).mH @ across, a.shape[1] - n
+    front, split = _minus_gram(across), a.shape[1] - n
     front[:, :split, :split] += a[:, n:, n:]
     front[:, split:, split:] += b[:, n:, n:]
     front = front[torch.arange(len(front), device=front.device)[:, None], merge.order]

@@ -27,8 +27,8 @@ ALLOWED = (1e-4, 1e-2, 3e3)
 REMEMBERED = (1e-12, 1e-2, 1.0)
 """Likewise: a field that decays is measured against this much of its largest amplitude so far."""
 BRIEF = (0, 1e-3, 3e-2)
-"""Likewise: n times sooner than this share of the span after the start or a switch, a window may be n times
-as wrong. At a rough start no length would do otherwise."""
+"""Likewise: n times sooner than this share of the span after the start or a switch, a window may be n
+times as wrong. At a rough start no length would do otherwise."""
 COSTLY = 4500
 """In two dimensions, windows with fewer unknowns than this at a moment are cheap, and held to a lower error."""
 SHORTEST = 1e-13
@@ -124,28 +124,42 @@ class March(Driver):
             self.space = finer
 
     def _begin(self) -> Newton | None:
-        if self._dimension and not self.work:
+        if self._dimension:
             self._resolve_start()
+        self._open(self.space)
+        return self.newton
+
+    def _open(self, space: PatchSpace, guess: Approximation | None = None) -> None:
+        """Begin a window on new cells. `guess` covers it, on any cells."""
+        self.space = space
         self._look_ahead()
         if self.space.bytes > MOST_BYTES:
-            self.end = "memory"
-            return None
-        start = self._start_on(self.space)[0]
-        return Newton(self.space, self._standing(start), self.amplitudes, self._window())
+            self.end, self.newton = "memory", None
+            return
+        window, weights = self._window(), self._standing(self._start_on(self.space)[0]).weights
+        if guess:
+            moments = Moments.of_window(window, space.moments, self._known)
+            weights[:, :, self._known :] = self.space.fitted(moments, guess)
+        self.newton = Newton(self.space, Guess(weights, self.offsets), self.amplitudes, window)
+
+    def _as_solution(self, weights: Tensor, window: tuple[float, ...]) -> Approximation:
+        return self.space.solution(self.space.patchwork(weights, window), self.offsets)
 
     def _standing(self, start: Tensor) -> Guess:
         return Guess(
             torch.cat([start, start[:, :, :1].expand(-1, -1, self.space.moments, -1)], 2), self.offsets
         )
 
+    def _is_blind(self, window: tuple[float, float]) -> bool:
+        times = Moments.of_window(window, self.space.moments, 0).times
+        return any(each.missed(self.space, window, times).any() for each in self._lookouts)
+
     def _look_ahead(self) -> None:
         """Shorten the window and split cells until no source lies unseen."""
         for _ in range(24):
-            space, window = self.space, self._window()
-            times = Moments.of_window(window, space.moments, 0).times
-            missed = [each.missed(space, window, times) for each in self._lookouts]
-            if not np.any(missed):
+            if not self._is_blind(window := self._window()):
                 break
+            space = self.space
             in_time = [each.missed(space, window, np.linspace(*window, 65)) for each in self._lookouts]
             if self._dimension and np.any(in_time):  # no number of moments would see it
                 finer = space.on(
@@ -158,7 +172,7 @@ class March(Driver):
     def _provisional(self, newton: Newton) -> Approximation:
         weights = self._standing(newton.guess.weights[:, :, : self._known]).weights
         instant = self.first, self.first + 1e-9 * (self.last - self.first)
-        return self.space.solution(self.space.patchwork(weights, instant), self.offsets)
+        return self._as_solution(weights, instant)
 
     # Its end
 
@@ -166,10 +180,10 @@ class March(Driver):
         course, (start, end) = self.course, newton.equations.window
         length = abs(end - start)
         allowed = self._allowed(length)
-        outcome = newton.step(max(allowed / 30, 1e-14), max(allowed, 1e-11), most_factors=3)
+        outcome = newton.step(max(allowed / 30, 1e-14), max(allowed, 1e-11), 1 if self.space.by_modes else 3)
         if outcome == "failed":
             self.info = "failed"
-            self._again(newton, length / 4, self.space)
+            self._again(newton, length / 3, self.space, is_solved=False)
         if outcome != "solved":
             return
         found = self._measured(newton)
@@ -180,7 +194,7 @@ class March(Driver):
         claims, jumps = self._judged(newton, amplitudes)
         in_space, in_time = claims.max() / allowed, self._tail(newton, amplitudes) / (10 * allowed)
         self.info = f"space={in_space:.1e} time={in_time:.1e} allowed={allowed:.0e}"
-        self._keep_to_budget()
+        self._keep_to_budget(newton, length)
 
         finer = self.space
         if in_space > 1:
@@ -214,25 +228,34 @@ class March(Driver):
         """By the cost of the present cells, since laying out the new ones takes time too."""
         growth = (len(space.tree.leaves()) / len(self.space.tiling.leaves)) ** 1.2
         fits = growth * self.space.bytes < share * MOST_BYTES / 2
-        return fits and growth * self.space.factor_work < share * BUDGET / 40
+        return fits and growth * self.space.factor_work < share * BUDGET / 24
 
-    def _keep_to_budget(self) -> None:
-        course, excess = self.course, self.work / (BUDGET * (0.15 + 0.65 * self.done))
-        if self._dimension and (excess > 1 or excess < 0.9):
-            course.looseness = min(max(course.looseness * (1.5 if excess > 1 else 0.8), 1.0), 1e12)
+    def _keep_to_budget(self, newton: Newton, length: float) -> None:
+        """Loosen while the work is ahead of the time, or the windows still to come would not be paid for."""
+        course, coming = self.course, min((1 - self.done) * self.span / length, 30)
+        excess = max(self.work / (0.2 + 0.8 * self.done), self.work + 1.5 * coming * newton.work) / (
+            0.7 * BUDGET
+        )
+        if self._dimension and (excess > 1 or excess < 0.8):
+            course.looseness = min(
+                max(course.looseness * (min(excess, 2) ** 2 if excess > 1 else 0.7), 1.0), 1e12
+            )
 
-    def _again(self, newton: Newton, length: float, space: PatchSpace) -> None:
+    def _again(self, newton: Newton, length: float, space: PatchSpace, is_solved: bool = True) -> None:
         """The same window once more, shorter or on other cells."""
         course = self.course
         course.length, course.retries = length, course.retries + 1
-        if length < SHORTEST * max(abs(course.time), 1e-3 * self.span):
+        if not self._is_too_short():
+            self._open(
+                space, self._as_solution(newton.guess.weights, newton.equations.window) if is_solved else None
+            )
+
+    def _is_too_short(self) -> bool:
+        course = self.course
+        if course.length < SHORTEST * max(abs(course.time), 1e-3 * self.span):
             has_grown = any(now > 100 * first for now, first in zip(course.peaks, course.first, strict=False))
             self.end = "blow_up" if has_grown else "stuck"
-        elif space is self.space:
-            newton.forget_factor()
-            newton.move(self._standing(newton.guess.weights[:, :, : self._known]), self._window())
-        else:
-            self.space, self.newton = space, None
+        return bool(self.end)
 
     def _accept(self, newton: Newton, jumps: float, stretch: float, finer: PatchSpace, is_calm: Mask) -> None:
         course, space, (start, end) = self.course, self.space, newton.equations.window
@@ -248,24 +271,21 @@ class March(Driver):
         if end == self.last:
             self.end, self.newton = "span", None
             return
-        if course.length < SHORTEST * max(abs(end), 1e-3 * self.span):
-            self._again(newton, course.length, space)
+        if self._is_too_short():
             return
         if self._dimension and (finer is not space or course.count >= course.merged_at + MERGE_EVERY):
             finer, course.merged_at = self._coarsened(finer, is_calm), course.count
-        self.space = finer
-        self._look_ahead()
-        if self.space is not space:
-            self.newton = None
-            return
-        window = self._window()
+        window, weights = self._window(), newton.guess.weights
         ratio = (window[1] - window[0]) / (end - start)
-        if abs(ratio - 1) > 1e-6:
-            newton.forget_factor()
-        weights = newton.guess.weights
         state = weights.new_tensor(newton.equations.moments.rates[:-1, -1]) @ weights
         trend = weights.new_tensor(extrapolation(space.moments, min(ratio, 2))) @ space.series(weights)
-        newton.move(Guess(torch.cat([state, state[:, :, :1] + trend], dim=2), self.offsets), window)
+        weights = torch.cat([state, state[:, :, :1] + trend], dim=2)
+        if finer is not space or self._is_blind(window):
+            self._open(finer, self._as_solution(weights, window))
+            return
+        if abs(ratio - 1) > 1e-6:
+            newton.forget_factor()
+        newton.move(Guess(weights, self.offsets), window)
 
     def _coarsened(self, finer: PatchSpace, is_calm: Mask) -> PatchSpace:
         """Merge calm neighbours where one cell would hold the state as well."""

@@ -134,7 +134,7 @@ class Newton:
             return "solved"
         if is_fit and size <= enough and size < 1e-3 * first:
             return "solved"
-        if not best and is_fresh and not self._damped(change, first):
+        if not best and is_fresh and (most_factors == 1 or not self._damped(change, first)):
             return "solved" if first < 1e-5 else "failed"
         self.forget_factor()
         return "going" if self._factors < most_factors * (1 + 3 * bool(len(change.offsets))) else "failed"
@@ -147,12 +147,12 @@ class Newton:
         if size <= goal:
             return guess, size, 0
         images, vectors = [guess], [vector]
-        patience = 5 if self._is_exact else 2
+        patience = 5 if self._is_exact else 3
         for count in range(1, CORRECTIONS + 1):  # noqa: B007
             change, effect = self._correction(guess)
             vector, now = self._relative(change, effect)
             image = self._moved(guess, change)
-            misses = 0 if now < 0.6 * size else misses + 1
+            misses = 0 if now < 0.75 * size else misses + 1
             if now < size or self._is_exact and not best:
                 best, size = image if now < 0.3 * size else guess, now
             if size <= goal or misses == (2 if size < enough else patience) or not best or now == math.inf:

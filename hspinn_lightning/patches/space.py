@@ -24,7 +24,7 @@ from hspinn_lightning.patches.tiling import Tiling
 from hspinn_lightning.patches.tree import Cell
 
 STEADY = {1: ((16, 1), (16, 1)), 2: ((12, 1), (10, 1)), 3: ((6, 1), (5, 1))}
-MARCHING = {0: ((0, 12), (0, 12)), 1: ((16, 8), (12, 6)), 2: ((8, 6), (8, 4))}
+MARCHING = {0: ((0, 12), (0, 12)), 1: ((16, 8), (12, 6)), 2: ((8, 6), (7, 4))}
 """By the dimension of the tree: the degree and the moments of a window, for few fields and for many."""
 
 
