@@ -82,6 +82,17 @@ class System:
     def unit_normal(self, coordinate: str) -> sympy.Expr:
         return self._covector(coordinate) / self.stretch
 
+    def tempering(self, domain: Mapping[str, tuple[float, float]]) -> sympy.Expr:
+        """A factor for equations that cancels the 1/h² of derivatives by an angle, where h vanishes."""
+        factor, r = sympy.S.One, self.roles.get("r")
+        if r and self.factors and self.is_axis(r, domain[r][0]):
+            factor *= (symbol(r) / domain[r][1]) ** 2
+        if "phi" in self.roles and any(
+            self.is_axis(self.roles["theta"], end) for end in domain[self.roles["theta"]]
+        ):
+            factor *= sympy.sin(symbol(self.roles["theta"])) ** 2
+        return factor
+
     def is_axis(self, coordinate: str, value: float) -> bool:
         """Whether a face of the box is in truth a line or a point inside the body."""
         if self.name == "spherical" and coordinate == self.roles.get("theta"):

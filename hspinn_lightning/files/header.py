@@ -72,6 +72,7 @@ def _join(parts: list[str], separator: str) -> list[str]:
             cells[-1] += separator + part
         else:
             cells.append(part)
+    cells[:1] = [cell.lstrip("#%! ") for cell in cells[:1]]  # a spreadsheet puts quotes around "% x"
     return [cell.strip() for cell in cells]
 
 

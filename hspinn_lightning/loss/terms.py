@@ -86,7 +86,8 @@ class Group:
 
 def groups(problem: Problem, *, leave_out: Collection[str] = ()) -> list[Group]:
     """The equations, the conditions that are not left out, and the observations."""
-    equations = [Row(equation.name, "equation", equation.residual) for equation in problem.equations]
+    factor = problem.scope.system.tempering(problem.domain)
+    equations = [Row(each.name, "equation", factor * each.residual) for each in problem.equations]
     equations += [Row(name, "equation", residual) for name, residual in problem.hidden_equations.items()]
     by_place: dict[Section | Boundary, Group] = {}
     periodic = []

@@ -115,5 +115,7 @@ def test_comsols_column_for_each_time(tmp_path, gap):
     (tmp_path / "u.txt").write_text("\n".join(gap.join(row) for row in rows))
     found = read(tmp_path / "u.txt", "x", "t", "u")
     assert found == {"x": [0, 0.5, 0, 0.5], "t": [0, 0, 0.2, 0.2], "u": [1, 3, 2, 4]}
+    (tmp_path / "u.csv").write_text("\n".join(",".join(f'"{cell}"' for cell in row) for row in rows))
+    assert read(tmp_path / "u.csv", "x", "t", "u") == found
     with pytest.raises(InputError, match="could be 'u'"):
         read(tmp_path / "u.txt", "x", "u")

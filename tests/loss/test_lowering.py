@@ -50,6 +50,13 @@ def test_two_modes_are_found_from_a_start_at_zero(train):
     )
 
 
+def test_a_disk_is_solved_across_its_centre(train):
+    conditions = ["periodic in theta", "u = 1 + exp(cos(theta))*cos(sin(theta)) on boundary"]
+    domain, exact = {"r": [0, 1], "theta": [0, "2*pi"]}, {"u": "r^2 + exp(r*cos(theta))*cos(r*sin(theta))"}
+    pde = hs.PDE(domain, ["laplace(u) = 4"], conditions, exact=exact, coordinates="cylindrical", sampling=FEW)
+    assert error(train(pde, **QUICK)) < 1e-3
+
+
 def test_a_bath_that_takes_up_what_a_sphere_loses(train):
     pde = hs.PDE(
         {"r": [0, 1], "t": [0, 1]},
