@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from hspinn_lightning.ansatz.evaluator import Network
 from hspinn_lightning.ansatz.networks import MLP, UserNetwork
 from hspinn_lightning.errors import InputError
+from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.loss.formulation import Formulation, FormulationSettings
 from hspinn_lightning.optim.team import Team
 from hspinn_lightning.problem.problem import Problem
@@ -19,6 +20,7 @@ from hspinn_lightning.run.options import HALF, NetworkSettings, read, require_ch
 from hspinn_lightning.run.progress import Plan, Progress, Steps
 from hspinn_lightning.run.state import Run
 from hspinn_lightning.run.storage import require_network, stored_formulation
+from hspinn_lightning.stages.patches_stage import PatchesStage
 from hspinn_lightning.stages.sequence import STAGES, make_plan
 
 Settings = Mapping[str, Any]
@@ -79,6 +81,10 @@ def require_suited(formulation: Formulation, network: Network, sampling: Samplin
             raise InputError(f"model.{kind.name}: This stage cannot run. {reason} Or set its steps to 0.")
 
 
+def _unpatchable(solution: Approximation) -> str | None:
+    return PatchesStage.unsuited(solution.formulation, solution.network, Sampling())
+
+
 def begin_run(
     problem: Problem,
     settings: Settings,
@@ -97,7 +103,10 @@ def begin_run(
     x.data = team.agree(formulation.initial(network).to(x.data))
     first = next((name for name, steps in plan.steps.items() if steps != 0), STAGES[0].name)
     progress = Progress(x.new_ones(len(formulation.terms)), plan.network, first)
-    return Run(STAGES, formulation, plan, progress, settings, sampling, x, team, own, clock=clock), notices
+    run = Run(
+        STAGES, formulation, plan, progress, settings, sampling, x, team, own, _unpatchable, clock=clock
+    )
+    return run, notices
 
 
 def restore_run(
@@ -112,10 +121,14 @@ def restore_run(
     """The run that `store` described, on the device of its weights `x`."""
     clock, formulation = time.perf_counter(), stored_formulation(stored, problem)
     plan, progress = Plan(**stored["plan"]).with_steps(_asked(settings)), Progress(**stored["progress"])
-    run = Run(STAGES, formulation, plan, progress, settings, sampling, x, team, own, clock=clock)
+    run = Run(
+        STAGES, formulation, plan, progress, settings, sampling, x, team, own, _unpatchable, clock=clock
+    )
     for name, stage in run.stages.items():
         if state := stored["stages"].get(name):
             stage.load_state_dict(state)
+    if estimate := stored.get("estimate"):
+        run.estimator.load_state_dict(estimate)
     return run
 
 

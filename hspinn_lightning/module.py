@@ -17,6 +17,7 @@ from hspinn_lightning.assembly import (
     require_suited,
     restore_run,
 )
+from hspinn_lightning.assessment.verdict import judge
 from hspinn_lightning.callbacks import trainers
 from hspinn_lightning.callbacks.checkpoints import Checkpoints, is_customised
 from hspinn_lightning.callbacks.ending import Ending
@@ -154,7 +155,7 @@ class HSPINN(RunModule):
         if not stored or isinstance(self._rule, Fixed):
             self.progress.weights = first
         self.run.needs_term_gradients = self.weighting.needs_gradients
-        return [*self.run.formulation.notices, *notices]
+        return list(dict.fromkeys([*self.run.formulation.notices, *notices]))
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         notices, run = self._assemble(self._stored, self._pde.problem), self.run
@@ -210,9 +211,15 @@ class HSPINN(RunModule):
                 reason = self.progress.stopped_by
                 self._assemble(store(self.run), self.run.formulation.problem)
                 self.progress.stopped_by = reason
-            summary = summarise(self.run, self.run.solution(best=not self._is_loaded))
+            run, best = self.run, not self._is_loaded
+            solution, estimate = (
+                run.solution(best),
+                run.estimator.made(best) if run.settings["estimate"] else None,
+            )
+            summary = summarise(run, solution, judge(solution, estimate, run.settings["accuracy"]))
         tags = {"residual": "residuals", "error": "errors", "condition_error": "condition_errors"}
         values = {"converged": float(summary["converged"]), "unknown": summary["unknowns"]}
+        values["estimated_error"] = summary["estimated_errors"] or {}
         values = scalars(values | {tag: summary[key] for tag, key in tags.items()})
         self.log_dict({tag: self.weights.new_tensor(value) for tag, value in values.items()}, batch_size=1)
 

@@ -25,6 +25,7 @@ def write_prediction(
     counts: Mapping[str, str],
     fixed: Mapping[str, str],
     columns: Sequence[tuple[str, str]],
+    with_errors: bool = False,
 ) -> str:
     """Write the inputs, the fields, further columns and the mark `inside`, and say what was written.
 
@@ -35,13 +36,14 @@ def write_prediction(
         counts: Axis -> number of grid points. The empty name stands for every axis of space.
         fixed: Input -> its one value, as an expression.
         columns: Pairs of a heading, which may be empty, and an expression.
+        with_errors: Whether each field gets a column of its estimated error, as in `u_error`.
     """
     problem = solution.problem
     values = {name: _value(problem, name, text) for name, text in fixed.items()}
     expressions = _expressions(problem, columns)
-    inside = "inside"
-    while inside in (*problem.inputs, *problem.fields, *expressions):
-        inside += "_"
+    taken = (*problem.inputs, *problem.fields, *expressions)
+    inside = _unused("inside", taken)
+    errors = {field: _unused(f"{field}_error", taken) for field in problem.fields if with_errors}
     free = [name for name in problem.inputs if name not in values]
     grid = None if points else _counts(problem, free, counts)
     if points and points.resolve() == output.resolve():
@@ -59,6 +61,7 @@ def write_prediction(
                 given = rows(index) | {name: np.full(len(index), value) for name, value in values.items()}
                 inputs = {name: given[name] for name in problem.inputs}
                 further = {name: solution.evaluate(text, **inputs) for name, text in expressions.items()}
+                further |= {errors[f]: each for f, each in solution.error(**inputs).items()} if errors else {}
                 mark = np.asarray(solution.contains(**inputs))
                 outside += int(np.count_nonzero(~mark))
                 yield inputs | solution(**inputs) | further | {inside: mark}
@@ -70,6 +73,21 @@ def write_prediction(
     written = write_columns(output, chunks(), Layout(space, inside, shape))
     note = f" {outside:,} lie outside the region: there `{inside}` is 0 and the values are NaN."
     return f"Wrote {total:,} points to {written}.{note if outside else ''}"
+
+
+def write_frames(solution: Solution, output: Path, counts: Mapping[str, str]) -> str:
+    """Write an animation, with `counts["t"]` frames if that is given, and say so."""
+    from hspinn_lightning.figures.animation import FRAMES, write_animation
+
+    text = counts.get("t", str(FRAMES))
+    if counts.keys() - {"t"} or not (text.isdecimal() and len(text) < 20):
+        raise InputError(f"--grid: {output} takes only the number of its frames, as in --grid t=101.")
+    write_animation(solution._approximation, output, int(text))
+    return f"Wrote {int(text):,} frames to {output}."
+
+
+def _unused(name: str, taken: Sequence[str]) -> str:
+    return _unused(f"{name}_", taken) if name in taken else name
 
 
 def _check_input(option: str, name: str, known: Sequence[str]) -> None:

@@ -1,61 +1,146 @@
-"""The verdict beside the true error in runs cut short:
+"""The estimated error beside the true one, in whole runs and in runs cut short in each stage.
 
-benchmark_verdict.py CONFIG ... [--data FOLDER]"""
+Each run is appended to --results as a line of JSON, and the table is made of all the lines there. So the work
+can be done in pieces, with --only and --cuts. A later line replaces an earlier one for the same run.
+"""
 
 import argparse
+import json
+import math
 from contextlib import chdir
 from pathlib import Path
+from unittest import mock
 
-from lightning.pytorch import Callback
+import numpy as np
 from quiet import train
-from references import Table, errors, references
-from runs import machine
+from references import references
+from runs import ROOT, heading, machine, row
 
 import hspinn_lightning as hs
+from hspinn_lightning.assessment.probes import field_range
 from hspinn_lightning.assessment.true_errors import known_values
 from hspinn_lightning.assessment.verdict import judge
 from hspinn_lightning.files.configs import read_config
 
-EVERY, LAST = 4, 100
+CUTS = {
+    "whole": {},
+    "adam": {"adam": {"steps": 300}, "network": {"width": 24, "depth": 3}},
+    "lbfgs": {"adam": {"steps": 50}, "lbfgs": {"steps": 300}, "network": {"width": 24, "depth": 3}},
+    "gauss_newton": {"gauss_newton": {"steps": 24}},
+    "patches": {"patches": {"steps": 2}},
+    "loose": {"tolerance": 1e-4},  # a march that is cut short has no last time, so end it early this way
+    "accuracy": {"accuracy": 1e-3},
+    "network": {"gauss_newton": {"steps": 300}},  # an attempt at a wrong answer that is called converged
+}
+FLOOR = 1e-11
+REFERENCE_ERRORS = {
+    **{"voids": 3e-3, "tiles": 2e-4, "pipes": 2e-4, "weld": 1e-5, "clamped_plate": 1e-5},
+    **{"four_holes": 3e-5, "cavity": 1e-4},
+}
+"""Errors below a reference's own count as that."""
 
 
-class Judge(Callback):
-    """What a run would say if it ended now, until it first says converged."""
+def measure(config: Path, cut: str, options: argparse.Namespace) -> dict | None:
+    """One run's line. None if the problem has no known answer, or if the stage cannot serve it."""
+    settings = read_config(config)
+    data, given = settings["data"], settings.get("model", {})
+    with chdir(config.parent):
+        pde = (
+            getattr(hs, data["class_path"])(**data.get("init_args", {}))
+            if "class_path" in data
+            else hs.PDE(**data)
+        )
+    tables = [points | {name: values} for name, (points, values) in known_values(pde.problem).items()]
+    tables = tables or references(config.stem, options.data)
+    if not tables and not options.all:
+        return None
+    try:
+        with mock.patch("hspinn_lightning.callbacks.ending.write_figures"):
+            run = train(hs.HSPINN(**given | CUTS[cut]), pde, max_time=options.max_time).run
+    except hs.InputError as error:
+        print(f"{config.stem}, {cut}: {error}")
+        return None
+    estimate, solution = run.estimator.made(), hs.Solution(run.best)
+    true: dict[str, float] = {}
+    for table in tables:
+        values = solution(**{x: table[x] for x in pde.problem.inputs})
+        for name in values.keys() & table.keys():
+            gaps = (values[name] - table[name])[
+                solution.contains(**{x: table[x] for x in pde.problem.inputs})
+            ]
+            size = field_range(table[name], run.formulation.scales[name].amplitude)
+            true[name] = float(np.maximum(true.get(name, 0), np.sqrt(np.mean(gaps**2)) / size))
+    return {
+        "problem": config.stem,
+        "cut": cut,
+        "true": float(np.max(list(true.values()))) if true else math.nan,
+        "estimated": estimate.errors
+        and max(estimate.errors[f]["rel_range"] for f in true or estimate.errors),
+        "converged": judge(run.best, estimate, run.settings["accuracy"]).converged,
+        "stopped_by": run.progress.stopped_by,
+        "train_seconds": run.progress.seconds,
+        "estimate_seconds": estimate.seconds,
+        "reason": estimate.reason,
+    }
 
-    def __init__(self, tables: list[Table]) -> None:
-        self.tables = tables
-        self.seen: list[tuple[int, bool, float]] = []
 
-    def on_train_batch_end(self, trainer, model, *_) -> None:
-        if trainer.global_step % EVERY == 0:
-            best = model.run.best
-            error = max(e for table in self.tables for _, e in errors(hs.Solution(best), table).values())
-            self.seen.append((trainer.global_step, judge(best).converged, error))
-            trainer.should_stop |= self.seen[-1][1]
+def ratio(line: dict) -> float:
+    """The estimated error over the true one."""
+    floor = REFERENCE_ERRORS.get(line["problem"], FLOOR)
+    return math.nan if line["estimated"] is None else max(line["estimated"], floor) / max(line["true"], floor)
+
+
+def report(lines: list[dict]) -> None:
+    heading(
+        "problem", "run", "true", "estimated", "estimated / true", "converged", "training, s", "estimate, s"
+    )
+    for line in lines:
+        figures = line["true"], line["estimated"], ratio(line), "yes" if line["converged"] else "no"
+        row(line["problem"], line["cut"], *figures, line["train_seconds"], line["estimate_seconds"])
+    ratios = [each for each in map(ratio, lines) if not math.isnan(each)]
+    whole = [line for line in lines if line["cut"] == "whole"]
+    slow = [line for line in lines if line["estimate_seconds"] > max(5, line["train_seconds"])]
+    estimated = [line for line in whole if line["estimated"] is not None]
+    wrong = [line for line in lines if line["converged"] and line["true"] > 0.01]
+    print(
+        f"\nTrue error above 3 times the estimate: {sum(each < 1 / 3 for each in ratios)} of {len(ratios)}",
+        f"Estimate above 10 times the true error: {sum(each > 10 for each in ratios)} of {len(ratios)}",
+        f"Whole runs with an estimate: {len(estimated)} of {len(whole)}",
+        f"Converged with an error above 1%: {len(wrong)}",
+        f"Estimates slower than both the training and 5 s: {len(slow)} of {len(lines)}",
+        sep="\n",
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("configs", nargs="+", type=Path)
-    parser.add_argument("--data", type=Path, help="the folder of public reference solutions")
-    options = parser.parse_args()
-    print(machine(), "\nEach cell: the step, and the root-mean-square error over the field's range.\n")
-    print(
-        "| problem | not converged: first cut | not converged: last cut | first converged |"
-        "\n|---|---|---|---|"
+    add = parser.add_argument
+    add(
+        "--problems", type=Path, nargs="*", default=[], help="folders of further configs, beside the examples"
     )
-    for config in options.configs:
-        data = read_config(config)["data"]
-        with chdir(config.parent):
-            pde = getattr(hs, data["class_path"])() if "class_path" in data else hs.PDE(**data)
-        known = [points | {name: values} for name, (points, values) in known_values(pde.problem).items()]
-        if tables := known + references(config.stem, options.data):
-            train(hs.HSPINN(), pde, verdicts := Judge(tables), max_steps=LAST)
-            refused, passed = (
-                [f"{n}: {e:.1e}" for n, ok, e in verdicts.seen if ok == want] or ["–"]
-                for want in (False, True)
-            )
-            print(f"| {config.stem} | {refused[0]} | {refused[-1]} | {passed[0]} |", flush=True)
+    add("--data", type=Path, help="the folder of public reference solutions")
+    add("--only", nargs="*", help="the configs' names; with none, nothing is run and the table is printed")
+    add("--cuts", nargs="+", choices=CUTS, default=list(CUTS)[:6])
+    add("--all", action="store_true", help="run the problems that have no known answer too")
+    add("--max_time", default="00:00:15:00", help="of each run (default: %(default)s)")
+    add("--results", type=Path, default=Path("verdicts.jsonl"))
+    options = parser.parse_args()
+    folders = [ROOT / "configs", ROOT / "configs/examples", *options.problems]
+    configs = {
+        config.stem: config.resolve() for folder in folders for config in sorted(folder.glob("*.yaml"))
+    }
+    if unknown := set(options.only or ()) - configs.keys():
+        parser.error(f"--only: there is no config named {', '.join(sorted(unknown))}")
+    print(machine())
+    options.results.touch()
+    for name in configs if options.only is None else options.only:
+        for cut in options.cuts:
+            if line := measure(configs[name], cut, options):
+                print(json.dumps(line), flush=True)
+                with options.results.open("a", encoding="utf-8") as file:
+                    print(json.dumps(line), file=file)
+    lines = map(json.loads, options.results.read_text(encoding="utf-8").splitlines())
+    report(list({(line["problem"], line["cut"]): line for line in lines}.values()))
 
 
 if __name__ == "__main__":

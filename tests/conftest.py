@@ -9,21 +9,22 @@ import pytest
 from lightning.pytorch import Trainer
 
 import hspinn_lightning as hs
-from hspinn_lightning.assessment import true_errors, verdict
+from hspinn_lightning.assessment import probes, residuals, true_errors
 from hspinn_lightning.run import state
 
 
 @pytest.fixture
 def train(tmp_path, monkeypatch):
-    """Fit in this process, with no figures and fewer points for measuring. Returns what the run left."""
+    """Fit in this process, with no figures, no estimate and fewer points. Returns what the run left."""
     monkeypatch.setattr("hspinn_lightning.callbacks.ending.write_figures", lambda *_: None)
     monkeypatch.setattr(true_errors, "POINTS", 1024)
-    monkeypatch.setattr(verdict, "POINTS", 2048)
+    monkeypatch.setattr(residuals, "POINTS", 2048)
+    monkeypatch.setattr(probes, "POINTS", 2048)
     monkeypatch.setattr(state, "HELD_OUT", 1024)
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
 
     def train(pde, trainer=None, resume=None, **settings):
-        model = hs.HSPINN(**settings)
+        model = hs.HSPINN(**{"estimate": "accuracy" in settings} | settings)
         quiet = {"enable_progress_bar": False, "enable_model_summary": False, "max_epochs": -1}
         trainer = Trainer(default_root_dir=tmp_path, **{"accelerator": "cpu"} | quiet | (trainer or {}))
         trainer.fit(model, pde, ckpt_path=resume)

@@ -9,7 +9,7 @@ from unittest import mock
 
 import pytest
 
-from hspinn_lightning.assessment import true_errors, verdict
+from hspinn_lightning.assessment import residuals, true_errors
 from hspinn_lightning.cli.main import main
 
 ROOT = Path(__file__).parents[1]
@@ -29,13 +29,14 @@ def blocks(language):
 def scratch(tmp_path, monkeypatch):
     monkeypatch.setattr("hspinn_lightning.callbacks.ending.write_figures", lambda *_: None)
     monkeypatch.setattr(true_errors, "POINTS", 1024)
-    monkeypatch.setattr(verdict, "POINTS", 1024)
+    monkeypatch.setattr(residuals, "POINTS", 1024)
     with chdir(tmp_path), mock.patch.dict(os.environ):
         yield
 
 
 def take_a_step(*configs):
-    assert main(["fit", *(f"--config={config}" for config in configs), "--trainer.max_steps=1"]) == 0
+    brief = "--trainer.max_steps=1", "--model.estimate=false"
+    assert main(["fit", *(f"--config={config}" for config in configs), *brief]) == 0
     assert Path("lightning_logs/version_0/summary.json").exists()
 
 

@@ -1,1 +1,1 @@
-"""Judging a solution: the verdict, and the errors against a known answer."""
+"""Judging a solution: its estimated error, the verdict, its quantities, and errors against a known answer."""

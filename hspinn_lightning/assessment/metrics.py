@@ -6,7 +6,7 @@ from torchmetrics import Metric
 
 
 class FieldError(Metric):
-    """`rel_l2`, `rel_linf` and `max_abs`. The relative ones are not finite if the target is zero."""
+    """`rel_l2`, `rel_linf`, `max_abs` and `norm`. The relative ones are not finite if the target is zero."""
 
     full_state_update = False
     squares: Tensor  # of the error, and of the target
@@ -28,4 +28,5 @@ class FieldError(Metric):
             "rel_l2": (self.squares[0] / self.squares[1]).sqrt(),
             "rel_linf": self.peaks[0] / self.peaks[1],
             "max_abs": self.peaks[0],
+            "norm": self.squares[0].sqrt(),
         }

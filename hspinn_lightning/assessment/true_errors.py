@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import sympy
@@ -12,6 +13,7 @@ from hspinn_lightning.algebra.program import Function
 from hspinn_lightning.algebra.symbols import symbol
 from hspinn_lightning.ansatz.evaluator import Network, Prepared
 from hspinn_lightning.assessment.metrics import FieldError
+from hspinn_lightning.assessment.probes import field_range
 from hspinn_lightning.loss.formulation import Formulation
 from hspinn_lightning.loss.objective import CHUNK
 from hspinn_lightning.loss.terms import groups
@@ -21,6 +23,8 @@ from hspinn_lightning.problem.sampling import Array, Columns
 
 POINTS = 256 * 256
 MOST_ROWS = 2**18
+FEW = 2048
+"""The points at a check during training."""
 
 
 class _Comparison:
@@ -35,7 +39,7 @@ class _Comparison:
         like: Tensor,
         team: Team,
     ) -> None:
-        self.evaluator = formulation.evaluator([expression])
+        self.evaluator, self.whole = formulation.evaluator([expression]), target
         table = torch.from_numpy(np.stack([*columns.values(), target])[:, team.share(len(target))]).to(like)
         self.chunks: list[tuple[Prepared, Tensor]] = [
             (self.evaluator.prepare(dict(zip(columns, part[:-1], strict=True))), part[-1])
@@ -51,12 +55,13 @@ class _Comparison:
 
 class TrueErrors:
     def __init__(self, formulation: Formulation, like: Tensor, team: Team) -> None:
-        self.formulation, self._metric, problem = formulation, FieldError(like), formulation.problem
-        self._fields = {
-            f: _Comparison(formulation, symbol(f), *known, like, team)
-            for f, known in known_values(problem).items()
-        }
-        self._conditions: dict[str, list[tuple[_Comparison, _Comparison | None]]] = {}
+        self.formulation, self._metric, self._like, self._team = formulation, FieldError(like), like, team
+        self._fields: dict[bool, dict[str, _Comparison]] = {}
+
+    @cached_property
+    def _conditions(self) -> dict[str, list[tuple[_Comparison, _Comparison | None]]]:
+        formulation, problem, like, team = self.formulation, self.formulation.problem, self._like, self._team
+        found: dict[str, list[tuple[_Comparison, _Comparison | None]]] = {}
         solved = {c.name: c.solved[0].symbol - c.solved[1] for c in problem.conditions if c.solved}
         for group in groups(problem):
             points = group.probes(256) if group.role in ("boundary", "initial") else {}
@@ -68,15 +73,25 @@ class TrueErrors:
                     there = _Comparison(
                         formulation, residual, points | {x: zeros + problem.domain[x][1]}, zeros, like, team
                     )
-                self._conditions.setdefault(row.kind, []).append((here, there))
+                found.setdefault(row.kind, []).append((here, there))
+        return found
 
     @torch.no_grad()
-    def of_fields(self, network: Network, x: Tensor) -> dict[str, dict[str, float | None]]:
-        weights = self.formulation.ansatz.split(network, x)
-        return {
-            f: self._measured(each.values(network, weights), each.target())
-            for f, each in self._fields.items()
-        }
+    def of_fields(
+        self, network: Network, x: Tensor, quickly: bool = False
+    ) -> dict[str, dict[str, float | None]]:
+        formulation, found = self.formulation, {}
+        if quickly not in self._fields:
+            self._fields[quickly] = {
+                f: _Comparison(formulation, symbol(f), *known, self._like, self._team)
+                for f, known in known_values(formulation.problem, quickly).items()
+            }
+        weights = formulation.ansatz.split(network, x)
+        for f, each in self._fields[quickly].items():
+            found[f] = errors = self._measured(each.values(network, weights), each.target())
+            size = field_range(each.whole, formulation.scales[f].amplitude) * len(each.whole) ** 0.5
+            errors["rel_range"] = (norm := errors.pop("norm")) and norm / size
+        return found
 
     @torch.no_grad()
     def of_conditions(self, network: Network, x: Tensor) -> dict[str, float | None]:
@@ -97,16 +112,21 @@ class TrueErrors:
         return {name: value if math.isfinite(value) else None for name, value in numbers.items()}
 
 
-def known_values(problem: Problem) -> dict[str, tuple[Columns, Array]]:
+def known_values(problem: Problem, quickly: bool = False) -> dict[str, tuple[Columns, Array]]:
     """For each field whose answer is known, points of the region and the values there."""
     known = {}
     for name in problem.fields:
         if problem.reference and name in problem.reference:
-            stride = -(-len(problem.reference[name]) // MOST_ROWS)
-            points = {x: problem.reference[x][::stride] for x in problem.inputs}
-            values = problem.reference[name][::stride]
+            count = len(problem.reference[name])
+            rows = np.arange(0, count, -(-count // MOST_ROWS))
+            if quickly and count > FEW:  # at random, since a stride may keep to one line of a grid
+                rows = np.random.default_rng(0).choice(count, FEW, replace=False)
+            points, values = (
+                {x: problem.reference[x][rows] for x in problem.inputs},
+                problem.reference[name][rows],
+            )
         elif name in problem.exact:
-            points = _grid(problem)
+            points = groups(problem)[0].probes(min(FEW, POINTS)) if quickly else _grid(problem)
             values = Function(problem.exact[name])(points)
         else:
             continue

@@ -1,98 +1,46 @@
-"""Whether to trust a solution, from its residuals on fresh points alone."""
+"""Whether to trust a solution: by its estimated error or, if there is none, by its residuals."""
 
-import math
 from dataclasses import dataclass
 
-import numpy as np
-from scipy.spatial import KDTree
-
-from hspinn_lightning.algebra.symbols import symbol
-from hspinn_lightning.ansatz.patchwork import Patched
+from hspinn_lightning.assessment.estimate import Estimate
+from hspinn_lightning.assessment.openness import Openings
+from hspinn_lightning.assessment.probes import reached
+from hspinn_lightning.assessment.residuals import THRESHOLD as THRESHOLD
+from hspinn_lightning.assessment.residuals import measure
 from hspinn_lightning.loss.approximation import Approximation
-from hspinn_lightning.loss.objective import Batch
-from hspinn_lightning.loss.scales import FieldScale
-from hspinn_lightning.optim.team import Team
-from hspinn_lightning.problem.sampling import Array, Columns, sobol_near_faces
-
-THRESHOLD = 1e-3
-"""The largest relative residual of a term in a converged run."""
-START_THRESHOLD = 2e-4
-"""The same for an initial condition, whose error an unstable equation makes grow."""
-MISFIT_THRESHOLD = 1e-2
-"""The same for the part of the observations' misfit that is not noise."""
-POINTS = 16_384
 
 
 @dataclass(frozen=True)
 class Verdict:
     residuals: dict[str, float]  # term → relative residual
-    large: dict[str, str]  # term → where it is largest, for those above the threshold
+    large: dict[str, str]  # term → where it is largest, for those that count against the solution
     is_trivial: bool
+    is_whole: bool  # whether it covers the span of time
+    limit: float  # on the error over a field's range
+    estimate: Estimate
+    openings: Openings
+
+    @property
+    def is_accurate(self) -> bool:
+        """An estimate that cannot be trusted to be large enough can still show that the error is large."""
+        return self.estimate.seen <= self.limit
 
     @property
     def converged(self) -> bool:
-        return not self.large and not self.is_trivial
+        return (
+            self.is_accurate and self.is_whole and not (self.large or self.is_trivial or self.openings.names)
+        )
 
 
-@np.errstate(all="ignore")
-def judge(solution: Approximation) -> Verdict:
-    """Each rank computes all of it, so no rank waits for another."""
-    formulation, problem = solution.formulation, solution.formulation.problem
-    random = np.random.default_rng([formulation.settings.seed, 2**40 + 1])
-    points = [
-        g.points(POINTS // (1 if g.role == "interior" else 4), sobol_near_faces, random)
-        for g in formulation.groups
-    ]
-    values = dict(
-        zip(problem.fields, solution.arrays(list(map(symbol, problem.fields)), points[0]), strict=True)
+def judge(
+    solution: Approximation, estimate: Estimate | None = None, accuracy: float | None = None
+) -> Verdict:
+    estimate, limit, measured = estimate or Estimate(), max(THRESHOLD, accuracy or 0), measure(solution)
+    large = measured.large
+    if estimate.errors and estimate.seen <= limit:  # no estimate tells whether the model fits the readings
+        kinds = solution.formulation.terms
+        large = {term: place for term, place in large.items() if kinds.get(term) == "observations"}
+    is_whole = not reached(solution)
+    return Verdict(
+        measured.residuals, large, measured.is_trivial, is_whole, limit, estimate, estimate.openings
     )
-    most = 1e6 if isinstance(solution.network, Patched) else 100  # a network far beyond its scale is lost
-    measured = {name: _measured(values[name], prior, most) for name, prior in formulation.scales.items()}
-    batch = Batch(formulation, points, solution.x, Team())
-
-    residuals: dict[str, float] = {}
-    large = {}
-    rescaled = zip(formulation.sizes(formulation.scales), formulation.sizes(measured), strict=True)
-    for index, (group, (before, after)) in enumerate(zip(formulation.groups, rescaled, strict=True)):
-        # An error at the start grows with the solution, so a large solution does not excuse it.
-        factors = np.maximum(np.divide(before, after), group.role == "initial")
-        table = batch.by_group(solution.network, solution.x, index).cpu().numpy() * factors
-        for row, column in zip(group.rows, table.T, strict=True):
-            size = float(np.sqrt(np.mean(column**2)))
-            limit = START_THRESHOLD if row.kind == "initial" else THRESHOLD
-            residuals[row.term] = float(np.hypot(residuals.get(row.term, 0), size))
-            if row.kind == "observations":
-                size, limit = _systematic(column, points[index], problem.inputs), MISFIT_THRESHOLD
-            if row.kind != "regulariser" and not size <= limit:
-                worst = np.abs(column).argmax()
-                large[row.term] = ", ".join(f"{x} = {points[index][x][worst]:.3g}" for x in problem.inputs)
-    if isinstance(solution.network, Patched):
-        jumps = solution.network.patchwork.jumps
-        residuals["jumps"] = float(jumps.square().mean().sqrt())
-        if not residuals["jumps"] <= THRESHOLD:
-            large["jumps"] = "the joints between cells"
-    is_trivial = all(
-        np.abs(values[name]).max() < 1e-6 * scale.amplitude for name, scale in formulation.scales.items()
-    )
-    return Verdict(residuals, large, is_trivial)
-
-
-def _measured(values: Array, prior: FieldScale, most: float) -> FieldScale:
-    """The solution's own range, within bounds: one that blows up must not shrink its relative residual."""
-    low, high = float(values.min()), float(values.max())
-    if not math.isfinite(high - low):
-        return prior
-    return FieldScale(
-        (low + high) / 2, min(max((high - low) / 2, 1e-3 * prior.amplitude), most * prior.amplitude)
-    )
-
-
-def _systematic(misfit: Array, points: Columns, inputs: dict[str, tuple[float, float]]) -> float:
-    """The misfit that neighbouring readings share beyond chance. Noise is not shared."""
-    variance = np.mean(misfit**2)
-    if len(misfit) < 20 or not variance < 0.5**2:  # too few to tell, or too large to be noise
-        return float(np.sqrt(variance)) / 10
-    unit = np.column_stack([points[x] / (high - low) for x, (low, high) in inputs.items()])
-    nearest = KDTree(unit).query(unit, k=2)[1]
-    shared = np.mean(misfit[nearest[:, 0]] * misfit[nearest[:, 1]] * (nearest[:, 0] != nearest[:, 1]))
-    return float(np.sqrt(max(shared - 4 * variance / math.sqrt(len(misfit)), 0)))

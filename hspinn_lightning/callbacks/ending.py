@@ -1,6 +1,5 @@
 """The end of a run, for whatever reason: the last checkpoints, the summary, the figures and a message."""
 
-import math
 import signal
 import threading
 from pathlib import Path
@@ -10,16 +9,14 @@ from typing import Any
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import Timer
 
+from hspinn_lightning.assessment.estimate import Estimate
+from hspinn_lightning.assessment.verdict import judge
 from hspinn_lightning.callbacks import slurm
 from hspinn_lightning.callbacks.checkpoints import Checkpoints
+from hspinn_lightning.callbacks.message import ClosingMessage
 from hspinn_lightning.callbacks.monitor import RunModule, record, stop
-from hspinn_lightning.callbacks.report import (
-    closing_message,
-    explain,
-    summarise,
-    write_figures,
-    write_summary,
-)
+from hspinn_lightning.callbacks.report import summarise, write_figures, write_summary
+from hspinn_lightning.run.state import Run
 
 
 def _signals(trainer: Trainer) -> dict[int, str]:
@@ -61,6 +58,19 @@ class Ending(Callback):
         timers = [each for each in trainer.callbacks if isinstance(each, Timer)]  # type: ignore[attr-defined]
         return "max_time" if any((timer.time_remaining() or 0) < 0 for timer in timers) else "trainer"
 
+    def _estimate(self, trainer: Trainer, run: Run) -> Estimate:
+        """A run that was told to end does not wait for it, and a signal cuts it short."""
+        if not run.settings["estimate"]:
+            return Estimate()
+        if run.progress.stopped_by in ("nan", *_signals(trainer).values()):
+            cause = (
+                "the loss was not finite" if run.progress.stopped_by == "nan" else "the run was interrupted"
+            )
+            return Estimate(reason=cause)
+        if run.progress.seconds > 20 and trainer.is_global_zero and not run.estimator.known():
+            print("Estimating the error. Ctrl-C skips that.", flush=True)
+        return run.estimator.made(is_cancelled=lambda: run.team.any(bool(self._received), run.x.data))
+
     def on_train_end(self, trainer: Trainer, pl_module: RunModule) -> None:  # type: ignore[override]
         run, progress, checkpoints = pl_module.run, pl_module.run.progress, self._checkpoints
         progress.stopped_by = progress.stopped_by or self._reason(trainer)
@@ -75,14 +85,20 @@ class Ending(Callback):
             record(trainer, run, run.check())
         if checkpoints:
             checkpoints.save(trainer, "best")
-        summary, folder = summarise(run, run.best), Path(trainer.log_dir or trainer.default_root_dir)
-        losses = run.stage.losses() if progress.stopped_by == "nan" else {}
-        culprits = [term for term in run.formulation.terms if not math.isfinite(losses.get(term, 0))]
+        estimate = self._estimate(trainer, run)
+        if checkpoints and run.estimator.known():
+            checkpoints.save(trainer, "best")
+        verdict = judge(run.best, estimate, run.settings["accuracy"])
+        summary, folder = summarise(run, run.best, verdict), Path(trainer.log_dir or trainer.default_root_dir)
+        quantities = {name: each["value"] for name, each in summary["quantities"].items()}
+        record(trainer, run, {"estimated_error": estimate.errors or {}, "quantity": quantities})
+        message = str(
+            ClosingMessage(run, verdict, summary, folder, checkpoints and checkpoints.last_model_path)
+        )
         if trainer.is_global_zero:
             write_summary(summary, folder)
-            write_figures(trainer, run, folder)
-            last = checkpoints.last_model_path if checkpoints else None
-            print(*closing_message(summary, folder, last, explain(run), culprits), sep="\n", flush=True)
+            write_figures(trainer, run, estimate, folder)
+            print(message, flush=True)
         trainer.strategy.barrier()
         if progress.stopped_by == "requeue" and trainer.is_global_zero:
             slurm.requeue()  # last of all, since SLURM then ends the job

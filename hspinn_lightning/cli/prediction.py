@@ -12,7 +12,7 @@ def predict(arguments: list[str]) -> int:
     parser = PlainParser(prog=f"{PROGRAM} predict", description=COMMANDS["predict"][1])
     add = parser.add_argument
     add("--ckpt_path", required=True, metavar="CKPT", help="a checkpoint, or a run's folder for its best one")
-    add("--output", type=Path, default="solution.csv", help=".csv, .npz or .vtu (default: %(default)s)")
+    add("--output", type=Path, default="solution.csv", help=".csv, .npz, .vtu or .gif (default: %(default)s)")
     add("--config", metavar="FILE", help="the run's config.yaml, if the network is a module of your own")
     where = parser.add_mutually_exclusive_group().add_argument
     where(
@@ -22,10 +22,17 @@ def predict(arguments: list[str]) -> int:
     where("--grid", metavar="[NAME=]COUNT", help="points along every space axis, or along one", **several)
     add("--at", metavar="NAME=VALUE", help="fix a coordinate or a parameter, as in t=0.5", **several)
     add("--column", metavar="[NAME=]EXPRESSION", help="a further column, as in 'flux=-k*T_x'", **several)
+    add("--error", action="store_true", help="a column of each field's estimated error, as in u_error")
     # argparse would take an expression with a leading minus for an option.
     options = parser.parse_args([f" {each}" if re.match(r"-(?!-|h$)", each) else each for each in arguments])
+    is_animation = options.output.suffix.lower() == ".gif"
+    if is_animation and (options.points or options.at or options.column or options.error):
+        raise InputError(
+            f"{options.output}: an animation shows the fields over the whole domain. "
+            "Leave out --points, --at, --column and --error, or write a .vtu file."
+        )
 
-    from hspinn_lightning.predict import write_prediction
+    from hspinn_lightning.predict import write_frames, write_prediction
     from hspinn_lightning.solution import load
 
     network = None
@@ -33,13 +40,18 @@ def predict(arguments: list[str]) -> int:
         from hspinn_lightning.cli.commands import own_network
 
         network = own_network(options.config, options.ckpt_path)
+    solution, counts = load(options.ckpt_path, network), dict(_named(each) for each in options.grid)
+    if is_animation:
+        print(write_frames(solution, options.output, counts))
+        return 0
     report = write_prediction(
-        load(options.ckpt_path, network),
+        solution,
         options.output,
         points=options.points,
-        counts=dict(_named(each) for each in options.grid),
+        counts=counts,
         fixed=dict(_named(each, required="--at") for each in options.at),
         columns=[_named(each) for each in options.column],
+        with_errors=options.error,
     )
     print(report)
     return 0

@@ -1,4 +1,4 @@
-"""A solution as curves or maps, beside its reference and error, or else its residual."""
+"""A solution as curves or maps, beside its reference and its errors, or else its residual."""
 
 from collections.abc import Sequence
 
@@ -8,6 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from hspinn_lightning.assessment.estimate import Estimate
+from hspinn_lightning.assessment.probes import reached
 from hspinn_lightning.figures.canvas import Sheet, plain
 from hspinn_lightning.figures.plane import frame, true_aspect
 from hspinn_lightning.figures.quantities import Quantity, quantities
@@ -19,8 +21,8 @@ MAX_PANELS = 54
 MAX_MARKS = 1000
 
 
-def solution_figure(approximation: Approximation) -> Figure:
-    """A row of panels for each field that has a reference; the other fields share rows with the residual.
+def solution_figure(approximation: Approximation, estimate: Estimate | None = None) -> Figure:
+    """Panels for each field that has a reference or an estimate; the others share rows with the residual.
 
     With several planes, each quantity takes a row, and each plane a column.
     """
@@ -28,9 +30,9 @@ def solution_figure(approximation: Approximation) -> Figure:
     cuts = slices(problem)
     curves = len(cuts[0].axes) == 1
     span = 1 if curves else len(cuts)  # panels for one quantity
-    fields = problem.fields[: MAX_PANELS // (3 * span)]
-    groups = quantities(approximation, fields, cuts)
-    across = 1 if span > 1 else 2 if [len(group) for group in groups] == [4] else 3
+    fields = problem.fields[: MAX_PANELS // ((4 if estimate and estimate.errors else 3) * span)]
+    groups = quantities(approximation, fields, cuts, estimate)
+    across = 1 if span > 1 else 2 if {len(group) for group in groups} <= {2, 4} else 3
     rows = [group[k : k + across] for group in groups for k in range(0, len(group), across)]
 
     aspect = true_aspect(problem, cuts[0].axes) or 0.75
@@ -44,8 +46,13 @@ def solution_figure(approximation: Approximation) -> Figure:
             _maps(panels[k * span : (k + 1) * span], quantity, cuts, _colour_scale(alike or [quantity]))
     if curves and panels[0].get_legend_handles_labels()[0]:
         panels[0].legend(fontsize="x-small", framealpha=0.6)
-    if len(fields) < len(problem.fields):
-        figure.suptitle(f"The first {len(fields)} of {len(problem.fields)} fields", y=1, va="top")
+    remarks = [f"The first {len(fields)} of {len(problem.fields)} fields"] * (
+        len(fields) < len(problem.fields)
+    )
+    if ends := reached(approximation):
+        remarks.append(f"The solution ends at t = {ends[1]:.6g}")
+    if remarks:
+        figure.suptitle(". ".join(remarks), y=1, va="top")
     return figure
 
 

@@ -1,4 +1,4 @@
-"""What is shown of a solution: each field with its reference and error, or else the residual."""
+"""What is shown of a solution: each field with its reference and its errors, or else the residual."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ import numpy as np
 
 from hspinn_lightning.algebra.program import Function
 from hspinn_lightning.algebra.symbols import symbol
+from hspinn_lightning.assessment.estimate import Estimate
 from hspinn_lightning.figures.slices import Slice, take
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.problem.sampling import Array, Columns
@@ -31,15 +32,20 @@ class Quantity:
 
 @np.errstate(all="ignore")
 def quantities(
-    approximation: Approximation, fields: Sequence[str], slices: Sequence[Slice]
+    approximation: Approximation, fields: Sequence[str], slices: Sequence[Slice], estimate: Estimate | None
 ) -> list[list[Quantity]]:
-    """For each field that has a reference, its three quantities; then the other fields and the residual."""
+    """A group for each field that has a reference or an estimate; then the other fields and the residual."""
     problem = approximation.formulation.problem
 
     def evaluate(points: Columns) -> Array:
         return np.stack(approximation.arrays([symbol(field) for field in fields], points))
 
     solved = [_inside(each, evaluate, len(fields)) for each in slices]
+    estimated = (
+        [_inside(each, estimate.at, len(problem.fields)) for each in slices]
+        if estimate and estimate.errors
+        else []
+    )
     groups, alone = [], []
     for k, field in enumerate(fields):
         solution = Quantity(
@@ -49,19 +55,27 @@ def quantities(
             field,
             observed=field in (problem.observations or ()),
         )
+        own = [Quantity("estimated error", f"error of {field}", [e[k] for e in estimated])] * bool(estimated)
         if field in problem.exact:
             exact = [_inside(each, Function(problem.exact[field]))[0] for each in slices]
             errors = [np.abs(a - b) for a, b in zip(solution.values, exact, strict=True)]
             compared = Quantity("exact", field, exact, field), Quantity("error", f"|{field} − exact|", errors)
-            groups.append([solution, *compared])
+            groups.append([solution, *compared, *own])
         elif field in (problem.reference or ()):
             places, values, misfits = zip(
                 *(_tabulated(approximation, field, each) for each in slices), strict=True
             )
             reference = Quantity("reference", field, values, field, places)
             groups.append(
-                [solution, reference, Quantity("error", f"|{field} − reference|", misfits, None, places)]
+                [
+                    solution,
+                    reference,
+                    Quantity("error", f"|{field} − reference|", misfits, None, places),
+                    *own,
+                ]
             )
+        elif own:
+            groups.append([solution, *own])
         else:
             alone.append(solution)
     if alone:

@@ -40,6 +40,8 @@ class Progress:
     history: list[dict[str, Any]] = field(default_factory=list)
     best: dict[str, Any] | None = None  # step, residual, network and x
     stopped_by: str | None = None
+    shortfall: float | None = None  # the last estimate over `model.accuracy`, if that was missed
+    estimate_below: float = math.inf  # the residual at which the next one is worth its cost
 
     @property
     def step(self) -> int:

@@ -98,12 +98,14 @@ class Stage(ABC):
     def may_be_accurate(self, accuracy: float) -> bool:
         """Whether the best solution is worth an estimate at this check, under `model.accuracy`.
 
-        An error is seldom far below its residual. The run itself waits longer after each estimate that fails.
+        An error is seldom below a tenth of its residual, and falls about as that does.
         """
-        return self.run.progress.step > 0 and self.run.progress.lowest < 10 * accuracy
+        progress = self.run.progress
+        return progress.step > 0 and progress.lowest < min(10 * accuracy, progress.estimate_below)
 
-    def fell_short(self, factor: float) -> None:  # noqa: B027
+    def fell_short(self, factor: float) -> None:
         """The estimate was `factor` times `model.accuracy`. The stage may tighten itself, and so go on."""
+        self.run.progress.estimate_below = self.run.progress.lowest / min(max(factor, 1.5), 30)
 
     def reason_to_end(self) -> str | None:
         """Why it takes no further step. The last stage's reason is the run's `stopped_by`."""

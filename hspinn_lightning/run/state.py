@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -12,12 +12,14 @@ from torch import Tensor
 
 from hspinn_lightning.ansatz.evaluator import Network
 from hspinn_lightning.ansatz.networks import MLP, UserNetwork
+from hspinn_lightning.assessment.outputs import constants
 from hspinn_lightning.assessment.true_errors import TrueErrors
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.loss.formulation import Formulation
 from hspinn_lightning.loss.objective import Batch, Objective
 from hspinn_lightning.optim.team import Team
 from hspinn_lightning.problem.sampling import Sampling, sobol_near_faces
+from hspinn_lightning.run.estimator import Estimator
 from hspinn_lightning.run.progress import Plan, Progress
 from hspinn_lightning.run.stage import Stage
 
@@ -37,6 +39,7 @@ class Run:
     x: Tensor  # the parameter that the optimisers move: the network's weights, then the unknowns
     team: Team = Team()
     own: UserNetwork | None = None
+    unpatchable: Callable[[Approximation], str | None] = lambda _: "There are no patches."  # and why
     needs_term_gradients: bool = False  # for the weighting rule
     clock: float = field(default_factory=time.perf_counter)  # up to here the time is counted
 
@@ -44,6 +47,7 @@ class Run:
         self.progress.weights = self.progress.weights.to(self.x.detach())
         self.progress.done = {kind.name: self.progress.done.get(kind.name, 0) for kind in self.kinds}
         self.stages = {kind.name: kind(self) for kind in self.kinds}
+        self.estimator = Estimator(self)
 
     def network(self, described: dict[str, Any] | None) -> Network:
         """The global network of a description in `progress`."""
@@ -99,14 +103,34 @@ class Run:
         if is_due:
             stage.after_check()
         self.stop_if_done()
+        if "residual" in measured and (accuracy := self.settings["accuracy"]):
+            measured |= self._stop_if_accurate(accuracy)
         return measured
 
     def stop_if_done(self) -> None:
+        """A small residual ends no run whose error is known to miss `model.accuracy`."""
         self._tick()
         following = self.next_stage()
         reason = None if following else self.stage.reason_to_end()
-        is_accurate = reason != "steps" and (following or self.stage).meets_tolerance()
+        is_short = self.settings["accuracy"] and self.progress.shortfall
+        is_accurate = reason != "steps" and not is_short and (following or self.stage).meets_tolerance()
         self.progress.stopped_by = "tolerance" if is_accurate else reason
+
+    def _stop_if_accurate(self, accuracy: float) -> dict[str, Any]:
+        """Estimate the error if the run would end, or might by the stage's word. Returns what to log."""
+        progress = self.progress
+        if not (progress.stopped_by or self.stage.may_be_accurate(accuracy)):
+            return {}
+        estimate = self.estimator.made()
+        if estimate.errors and estimate.seen <= accuracy:
+            progress.stopped_by = "accuracy"
+        else:
+            progress.shortfall = estimate.seen / accuracy if estimate.seen > accuracy else None
+            self.stage.fell_short(progress.shortfall or 10.0)
+            self.clock += estimate.seconds  # counted below, unless it is the final one
+            self.stop_if_done()
+            progress.seconds += 0 if progress.stopped_by else estimate.seconds
+        return {"estimated_error": estimate.errors or {}}
 
     def _tick(self) -> None:
         self.clock, before = time.perf_counter(), self.clock
@@ -144,7 +168,7 @@ class Run:
         if self.stage.accept(residual):
             x = self.x.detach().to("cpu", copy=True)
             progress.best = {"step": progress.step, "residual": residual, "network": progress.network, "x": x}
-        errors = self.errors.of_fields(now.network, now.x)
+        errors = self.errors.of_fields(now.network, now.x, quickly=True)
         weights = dict(zip(terms, progress.weights.tolist(), strict=True))
         entry = {
             "step": progress.step,
@@ -159,7 +183,7 @@ class Run:
             "residual": {"total": residual} | dict(zip(terms, losses.sqrt().tolist(), strict=True)),
             "error": errors,
             "condition_error": self.errors.of_conditions(now.network, now.x),
-            "unknown": now.unknowns,
+            "unknown": constants(now),
             "weight": weights,
             "stage": list(self.stages).index(progress.stage),
         }

@@ -41,6 +41,7 @@ def store(run: Run) -> dict[str, Any]:
         "plan": asdict(run.plan),
         "progress": vars(run.progress) | {"stopped_by": None},
         "stages": {name: stage.state_dict() for name, stage in run.stages.items()},
+        "estimate": run.estimator.state_dict(),
     }
 
 

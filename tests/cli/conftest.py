@@ -24,6 +24,7 @@ data:
 model:
   network: {width: 4, depth: 1}
   adam: {steps: 3}
+  estimate: false
 """
 
 

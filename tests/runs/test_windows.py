@@ -8,7 +8,7 @@ import pytest
 from lightning.pytorch.callbacks import LambdaCallback
 
 import hspinn_lightning as hs
-from hspinn_lightning.callbacks import checkpoints, report
+from hspinn_lightning.callbacks import checkpoints, message
 from hspinn_lightning.files import checkpoint
 
 SMALL = {"network": {"width": 3}, "adam": {"steps": 4}}
@@ -50,6 +50,6 @@ def test_a_file_that_is_held_for_long_costs_only_the_saves_in_between(train, hol
 def test_a_printed_command_is_quoted_for_the_shell(monkeypatch):
     paths = r"C:\runs\last.ckpt", r"C:\R&D runs\last.ckpt"
     monkeypatch.setattr(sys, "platform", "win32")
-    assert list(map(report.quoted, paths)) == [paths[0], f'"{paths[1]}"']
+    assert list(map(message.quoted, paths)) == [paths[0], f'"{paths[1]}"']
     monkeypatch.setattr(sys, "platform", "linux")
-    assert report.quoted("my runs") == "'my runs'"
+    assert message.quoted("my runs") == "'my runs'"

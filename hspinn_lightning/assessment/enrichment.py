@@ -1,0 +1,243 @@
+"""A better solution from richer patches. Its distance from the given one estimates that one's error."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hspinn_lightning.algebra.symbols import Partial
+from hspinn_lightning.ansatz.patchwork import Patched, Patchwork
+from hspinn_lightning.assessment.allowance import TOO_COSTLY, Allowance, NoEstimate
+from hspinn_lightning.assessment.probes import Probes, worst
+from hspinn_lightning.geometry.surfaces import Array
+from hspinn_lightning.loss.approximation import Approximation
+from hspinn_lightning.patches.blueprint import Blueprint
+from hspinn_lightning.patches.breaks import as_level
+from hspinn_lightning.patches.driver import MOST_BYTES
+from hspinn_lightning.patches.march import ALLOWED, March
+from hspinn_lightning.patches.moments import Moments
+from hspinn_lightning.patches.newton import Newton
+from hspinn_lightning.patches.refinement import Refinement
+from hspinn_lightning.patches.rows import Guess
+from hspinn_lightning.patches.space import PatchSpace, offsets_of
+from hspinn_lightning.patches.splitting import Splitting, scores
+from hspinn_lightning.patches.tree import Cell
+
+RAISES = (2, 1, -1)
+"""Of the degree and the moments: the first that can be afforded. Poorer patches overstate the error."""
+ENOUGH = 0.35
+"""The share of the residual that the richer patches may leave. Above it their cells are split."""
+ROUNDING = 1e-11
+KEEP_NETWORK = 1e-3
+"""The patches correct a network whose residual is below this, and take the place of any other."""
+UNSOLVED = "richer patches found no solution near this one"
+
+
+class Richer(NamedTuple):
+    solution: Approximation
+    leftover: float = 0.0  # the share of the error that it is thought to have too
+    trouble: str | None = None  # why it cannot be trusted, if it cannot
+
+
+def trees(patchwork: Patchwork) -> list[Cell]:
+    """Each window's tree. Below its leaves the stored nodes only tell materials apart."""
+    axis, at, children = (each.tolist() for each in (patchwork.axis, patchwork.at, patchwork.children))
+
+    def grown(cell: Cell, node: int) -> Cell:
+        if children[node][0] == node or axis[node] >= len(patchwork.box):
+            return cell
+        cell = cell.split(axis[node], at[node])
+        return cell._replace(halves=tuple(map(grown, cell.halves, children[node])))
+
+    ends = patchwork.box.values()
+    box = Cell(tuple(low for low, _ in ends), tuple(high for _, high in ends))
+    return [grown(box, root) for root in patchwork.roots.tolist()]
+
+
+def amplitudes_of(newton: Newton, usual: Tensor) -> Tensor:
+    """Of the fields at Newton's guess. One that is all but constant gets a thousandth of the others'."""
+    mean, deviation = newton.equations.spread(newton.guess)
+    found = (2 * deviation + 1e-3 * mean.abs()) / usual
+    floor = 1e-3 * found.max() if newton.space.blueprint.box else 0
+    return usual * torch.where(found.max() > 1e-100, found.clamp(min=floor).clamp(min=1e-100), 1)
+
+
+def expected(space: PatchSpace) -> Tensor:
+    return space.like.new_tensor([each.amplitude for each in space.blueprint.formulation.scales.values()])
+
+
+def _newton(space: PatchSpace, source: Approximation) -> Newton:
+    newton = Newton(space, Guess(space.fitted(Moments.steady(), source), offsets_of(source)), expected(space))
+    newton.amplitudes = amplitudes_of(newton, newton.amplitudes)
+    return newton
+
+
+def _claims(newton: Newton) -> Array:
+    """For each cell, the rough part of its residuals and jumps, faded at singular places."""
+    space, formulation = newton.space, newton.space.blueprint.formulation
+    fade = as_level(formulation.problem, formulation.lifted.fade)
+    claims = scores(space, newton.roughness(newton.amplitudes)[0])
+    if space.blueprint.marches:
+        return claims
+    return claims * np.nan_to_num(fade((space.tiling.low + space.tiling.high) / 2), nan=1) ** (1 / 3)
+
+
+def _solves(newton: Newton, error: float, allowance: Allowance) -> bool:
+    """Solve to well below the `error` that is to be measured."""
+    outcome = "going"
+    while outcome == "going":
+        outcome = newton.step(max(1e-3 * error, 1e-14), max(0.03 * error, ROUNDING), most_factors=4)
+        allowance.spend(newton.work)
+    return outcome == "solved"
+
+
+def _cost(space: PatchSpace) -> float:
+    return space.factor_work + 8 * space.solve_work if space.bytes < MOST_BYTES else np.inf
+
+
+def _raised(space: PatchSpace, by: int) -> PatchSpace:
+    moments = space.moments + by * space.blueprint.marches
+    return replace(space, degree=space.degree + by * bool(space.blueprint.box), moments=moments)
+
+
+def _space_of(solution: Approximation, blueprint: Blueprint, tree: Cell, allowance: Allowance) -> PatchSpace:
+    assert isinstance(solution.network, Patched)
+    patchwork, start = solution.network.patchwork, replace(solution, network=solution.network.network)
+    moments = max(patchwork.weights.shape[2] - 1, 1)
+    return PatchSpace(
+        blueprint, start, patchwork.with_network, allowance.team, patchwork.degree, moments, tree
+    )
+
+
+def _split(newton: Newton, claims: Array, singular_only: bool) -> Cell:
+    """A higher degree gains little where the solution is singular, so cells close in on such places."""
+    splitting = Splitting(newton.space, newton.guess.weights, newton.amplitudes)
+    chosen = claims >= 0.9 * max(np.quantile(claims, 0.85), claims.max() / 30)
+    return splitting.tree(chosen & (splitting.is_singular | (not singular_only)), np.full(len(claims), 2))
+
+
+def enrich_cells(solution: Approximation, blueprint: Blueprint, allowance: Allowance) -> Richer:
+    """A higher degree on the same tree, and then more cells until most of the residual is gone."""
+    assert isinstance(solution.network, Patched)
+    own = _newton(_space_of(solution, blueprint, *trees(solution.network.patchwork), allowance), solution)
+    claims = _claims(own)
+    before = float(np.linalg.norm(claims))
+    graded = own.space.on(_split(own, claims, singular_only=True)) if before > ROUNDING else own.space
+    spaces = (_raised(graded, by) for by in RAISES)
+    if (space := next((each for each in spaces if _cost(each) < allowance.left), None)) is None:
+        raise NoEstimate(TOO_COSTLY)
+    found = Richer(solution, 1.0, UNSOLVED)
+    for _ in range(6):
+        newton = _newton(space, found.solution)
+        if blueprint.is_linear and not space.is_delicate and newton.linearisation.factor.by_roots:
+            allowance.spend(newton.work)
+            newton = _newton(space := replace(space, is_delicate=True), found.solution)
+        if not _solves(newton, min(before, 1e-3) / 30, allowance):
+            break
+        claims, guess = _claims(newton), newton.guess
+        richer = space.solution(space.patchwork(guess.weights, jumps=_jumps(newton)), guess.offsets)
+        if space.degree < own.space.degree:
+            return Richer(richer, ENOUGH)
+        found = Richer(richer, float(np.linalg.norm(claims)) / max(before, ROUNDING))
+        if found.leftover < ENOUGH:
+            break
+        space = space.on(_split(newton, claims, singular_only=False))
+        if space is newton.space or _cost(space) > allowance.left:
+            break
+    return found
+
+
+def _jumps(newton: Newton) -> float:
+    return float(np.linalg.norm(scores(newton.space, newton.roughness(newton.amplitudes)[1])))
+
+
+def enrich_windows(solution: Approximation, blueprint: Blueprint, allowance: Allowance) -> Richer:
+    """March again over the same windows, each from the end of the last richer one: errors are carried on."""
+    assert isinstance(solution.network, Patched)
+    patchwork = solution.network.patchwork
+    every, windows = trees(patchwork), list(itertools.pairwise(patchwork.times.tolist()))
+    lengths = np.diff(patchwork.times.tolist())
+    is_like_last = [False] + [
+        every[k] == every[k - 1] and abs(lengths[k] / lengths[k - 1] - 1) < 1e-6 for k in range(1, len(every))
+    ]
+    cells = np.array([len(tree.leaves()) for tree in every])
+    typical = _space_of(solution, blueprint, every[np.abs(cells - cells.mean()).argmin()], allowance)
+    shares = cells / len(typical.tree.leaves())
+
+    def cost(space: PatchSpace) -> float:
+        return shares @ (space.factor_work * ~np.array(is_like_last) + 8 * space.solve_work)
+
+    spaces = (_raised(typical, by) for by in RAISES)
+    if (space := next((each for each in spaces if cost(each) < allowance.left), None)) is None:
+        raise NoEstimate(TOO_COSTLY)
+    known, offsets, most = max(blueprint.time_orders), offsets_of(solution), allowance.left
+    state = [[Partial(field, ("t",) * order) for field in blueprint.fields] for order in range(known)]
+    parts: list[Patchwork] = []
+    newton, trouble = None, None
+    for tree, window, jumps, keeps in zip(
+        every, windows, patchwork.jumps.tolist(), is_like_last, strict=True
+    ):
+        space, given = space.on(tree), {} if parts else blueprint.start
+        latest = space.solution(parts[-1], offsets) if parts else space.start
+        start = space.fitted_start(
+            window[0], latest, [[given.get(p, p.symbol) for p in row] for row in state]
+        )
+        values = space.fitted(Moments.of_window(window, space.moments, known), solution)
+        guess = Guess(torch.cat([start[0], values], dim=2), offsets)
+        if newton and keeps:
+            newton.move(guess, window)
+        else:
+            newton = Newton(space, guess, expected(space), window)
+        newton.amplitudes = amplitudes_of(newton, expected(space))
+        if not _solves(newton, min(jumps, 1e-3), allowance) or allowance.left < -most / 2:
+            trouble = TOO_COSTLY if allowance.left < -most / 2 else f"{UNSOLVED} at t = {window[0]:.6g}"
+            break
+        parts.append(space.patchwork(newton.guess.weights, window, _jumps(newton)))
+    if not parts:
+        raise NoEstimate(trouble)
+    richer = Patchwork.joined(parts)
+    spans = richer.times.diff().abs()
+    before, after = (float(spans @ each.jumps[: len(parts)].square()) for each in (patchwork, richer))
+    leftover = (after / max(before, ROUNDING**2 * float(spans.sum()))) ** 0.5
+    is_poorer = space.moments < typical.moments
+    return Richer(space.solution(richer, offsets), ENOUGH if is_poorer else min(leftover, 0.6), trouble)
+
+
+def patch_network(probes: Probes, blueprint: Blueprint, residual: float, allowance: Allowance) -> Richer:
+    """Patches for a solution that has none, refined until they are far nearer to the truth than it is."""
+    space = PatchSpace.first(blueprint, probes.solution, residual < KEEP_NETWORK, allowance.team)
+    if blueprint.marches:
+        march = March(space, min(residual / 100, 1e-4) / ALLOWED[len(blueprint.box)])
+        for _ in _steps(march, allowance):
+            pass
+        if not march.parts:
+            raise NoEstimate(UNSOLVED if march.end else TOO_COSTLY)
+        return Richer(march.solution, 0.1, {"span": None, None: TOO_COSTLY}.get(march.end, UNSOLVED))
+    refinement, found = Refinement(space, 0.0), None
+    changes: list[float] = []
+    for _ in _steps(refinement, allowance):
+        if refinement.is_due and refinement.parts and refinement.course.reached == 1:
+            latest = refinement.solution
+            if found:  # two rounds, since one may have split the wrong cells
+                change = worst(Probes(found.solution).errors(latest))
+                changes.append(change / max(worst(probes.errors(latest)), ROUNDING))
+            found = Richer(latest, max(changes[-2:], default=1.0))
+            if len(changes) > 1 and found.leftover < 0.05:
+                break
+    if not found:
+        raise NoEstimate(UNSOLVED if refinement.end else TOO_COSTLY)
+    return found
+
+
+def _steps(driver: March | Refinement, allowance: Allowance) -> Iterator[None]:
+    while not driver.end and _cost(driver.space) < allowance.left:
+        work, space = driver.work, driver.space
+        driver.step()
+        # The network's derivatives at the points are not part of the driver's count.
+        points = sum(each.cells.size for each in space.tiling.points) * space.moments
+        allowance.spend(driver.work - work + 60 * points * space.start.network.size * space.with_network)
+        yield

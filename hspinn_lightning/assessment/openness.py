@@ -1,0 +1,154 @@
+"""What a problem leaves open: the change of the fields that moves the residuals least, if that is by nothing.
+
+It is sought on the patches' first, coarse cells, with the equations linearised about the solution.
+"""
+
+import re
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hspinn_lightning.assessment.enrichment import amplitudes_of, expected
+from hspinn_lightning.assessment.probes import floating, reached
+from hspinn_lightning.loss.approximation import Approximation
+from hspinn_lightning.optim.team import Team
+from hspinn_lightning.patches.blueprint import Blueprint
+from hspinn_lightning.patches.moments import Moments
+from hspinn_lightning.patches.newton import Newton
+from hspinn_lightning.patches.rows import Guess
+from hspinn_lightning.patches.space import PatchSpace, offsets_of
+from hspinn_lightning.problem.problem import Problem
+
+NOTHING = 1e-9
+"""A change of the fields by their amplitude that moves the residuals by less than this is free."""
+LITTLE = 1e-3
+"""The same where the count of conditions is short: coarse cells cannot follow the free change closely."""
+MOST_WORK = 3e10
+_SHORT = re.compile(r"is missing|so there may be many solutions")
+
+
+@dataclass
+class Openings:
+    """The names that are not determined, and sentences that say why. Two of them add up."""
+
+    names: list[str] = field(default_factory=list)
+    sentences: list[str] = field(default_factory=list)
+
+    def __add__(self, other: "Openings") -> "Openings":
+        return Openings(list(dict.fromkeys(self.names + other.names)), self.sentences + other.sentences)
+
+
+class _Modes:
+    """Changes of the unknown weights, (cells, fields, moments, units)."""
+
+    def __init__(self, newton: Newton) -> None:
+        self.newton, self.space, self.equations = newton, newton.space, newton.equations
+
+    def seen(self, change: Tensor) -> Tensor:
+        """(fields, this rank's points): its relative effect, but for levels that are known to be free."""
+        space, effect = self.space, self.equations.effect(change) / self.newton.amplitudes[:, None]
+        is_free = effect.new_tensor(floating(space.blueprint.formulation))[:, None]
+        if "t" in space.blueprint.box:  # such a level is any function of time
+            return effect * (1 - is_free)
+        if is_free.any():
+            level = torch.zeros_like(change)
+            level[..., 0] = 1
+            unit = self.equations.effect(level) * is_free
+            return effect - unit * space.team.sum((unit * effect.detach()).sum(1, keepdim=True))
+        return effect
+
+    def sizes(self, change: Tensor) -> Tensor:
+        return self.space.team.sum(self.seen(change).square().sum(1)).sqrt()
+
+    def normalised(self, change: Tensor) -> Tensor:
+        return change / self.sizes(change).norm()
+
+    def kept(self, change: Tensor) -> Tensor:
+        """What a step of Newton's method leaves of a small change, by a central difference."""
+        guess, equations, ends = self.newton.guess, self.equations, []
+        step = 1.0 if self.space.blueprint.is_linear else 1e-4
+        for sign in step, -step:
+            weights = guess.weights.clone()
+            weights[:, :, equations.moments.known :] += sign * change
+            ends.append(
+                self.newton.linearisation.correction(equations, guess._replace(weights=weights), None)
+            )
+        return change + (ends[0].weights - ends[1].weights) / (2 * step)
+
+    def weakest(self) -> tuple[float, Tensor]:
+        """The least that a change of size one moves the residuals, and that change."""
+        space, factor = self.space, self.newton.linearisation.factor
+        blank = space.zeros(space.moments)
+        noise = blank.new_tensor(np.random.default_rng(0).normal(size=blank.shape)) * 0.5 ** torch.arange(
+            space.units, device=blank.device
+        )
+        masked = torch.from_numpy(space.tiling.masked).to(blank.device)
+        change = lost = self.normalised(
+            noise * torch.where(masked, 1, self.newton.amplitudes)[..., None, None]
+        )
+        # The factor holds a change that is wholly free in place, so solving cannot undo it.
+        for _ in range(3):
+            lost = self.kept(lost)
+        if self.sizes(lost).norm() > 1e-4:
+            return 0.0, self.normalised(lost)
+        for _ in range(3):  # inverse iteration: change ← (JᵀJ)⁻¹ M change, with M the matrix of `seen`
+            with torch.enable_grad():
+                leaf = change.clone().requires_grad_()
+                seen = self.seen(leaf)
+            pull = torch.autograd.grad(seen, leaf, seen.detach())[0] if seen.requires_grad else 0 * change
+            pull = space.team.sum(pull).flatten(1)[..., None]
+            change = factor.solve(pull.new_zeros(space.dissection.rows + 1, 1), pull)[0].view_as(blank)
+            gain, change = float(self.sizes(change).norm()), self.normalised(change)
+        return gain**-0.5 if gain else np.inf, change
+
+
+def _linearised(space: PatchSpace, solution: Approximation) -> Newton:
+    """A march is linearised at one moment, as a step of the implicit Euler method."""
+    window, moments = (), Moments.steady()
+    if space.blueprint.marches:
+        first, last = reached(solution) or space.blueprint.span
+        window = (first, first + (last - first) / 16)  # type: ignore[assignment]
+        moments = Moments.of_window(window, space.moments, max(space.blueprint.time_orders))
+    values = space.fitted(moments, solution)
+    start = values[:, :, :1].expand(-1, -1, moments.known, -1)
+    newton = Newton(
+        space, Guess(torch.cat([start, values], 2), offsets_of(solution)), expected(space), window
+    )
+    newton.amplitudes = amplitudes_of(newton, newton.amplitudes)
+    return newton
+
+
+def open_fields(solution: Approximation, blueprint: Blueprint, team: Team) -> Openings:
+    """Readings can stand in for any condition, so a problem that has some is not examined."""
+    problem = blueprint.problem
+    if problem.observations or not blueprint.box:
+        return Openings()
+    start = replace(solution, network=getattr(solution.network, "network", solution.network))
+    space = PatchSpace.first(blueprint, start, False, team)
+    space = replace(space, moments=1)
+    if space.factor_work > MOST_WORK:
+        return Openings()
+    modes = _Modes(_linearised(space, solution))
+    least, change = modes.weakest()
+    lacking = [each for each in solution.formulation.notices if _SHORT.search(each)]
+    if not float(team.agree(space.like.new_tensor(least))) < (LITTLE if lacking else NOTHING):
+        return Openings()
+    sizes = modes.sizes(change)
+    names = [name for name, size in zip(problem.fields, sizes, strict=True) if size > 0.05 * sizes.max()]
+    causes = [_with_names(each, problem) for each in lacking] or [
+        "Either a condition is missing or says nothing new, or the problem is at a resonance (an eigenvalue)."
+    ]
+    finding = f"The problem does not determine {', '.join(names)}: other fields would fit it as well."
+    return Openings(names, [finding, *causes])
+
+
+def _with_names(notice: str, problem: Problem) -> str:
+    """A notice of a missing condition, with the names of those that the place does have."""
+    there = [
+        f'{each.name} ("{each.text}")'
+        for each in problem.conditions
+        if any(re.search(rf" {re.escape(p.label)}[,.] ", notice) for p, _ in getattr(each.place, "parts", ()))
+    ]
+    return notice + (f" There it has only {', '.join(there)}." if there else "")

@@ -1,0 +1,57 @@
+"""A run's estimate of its error: made when it is asked for, and kept until the next step."""
+
+import time
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import torch
+
+from hspinn_lightning.assessment.allowance import LEAST_SECONDS, WORK_A_SECOND, Allowance
+from hspinn_lightning.assessment.estimate import Estimate, estimate_error
+
+if TYPE_CHECKING:
+    from hspinn_lightning.run.state import Run
+
+
+class Estimator:
+    """`best` chooses between the best solution and the present one, as in `Run.solution`."""
+
+    def __init__(self, run: "Run") -> None:
+        self.run = run
+        self._step = -1
+        self._kept: Estimate | None = None
+        self._stored: dict[str, Any] | None = None  # the same, until it is needed
+
+    def _is_best(self, best: bool) -> bool:
+        kept = self.run.progress.best
+        return best or not kept or torch.equal(kept["x"].cpu().double(), self.run.x.detach().cpu().double())
+
+    def known(self, best: bool = True) -> Estimate | None:
+        """The estimate, if it was made already."""
+        if self._step != self.run.progress.step or not self._is_best(best):
+            return None
+        if self._stored and not self._kept:
+            self._kept = Estimate.restored(self._stored, self.run.best)
+        return self._kept
+
+    def made(self, best: bool = True, is_cancelled: Callable[[], bool] = bool) -> Estimate:
+        """It may take as long as the training did. Every rank must call this."""
+        if known := self.known(best):
+            return known
+        run, clock, like = self.run, time.perf_counter(), self.run.x.detach()
+        seconds = max(float(run.team.agree(like.new_tensor(run.progress.seconds))), LEAST_SECONDS)
+        allowance = Allowance(0.8 * seconds * WORK_A_SECOND, run.team, is_cancelled)
+        residual = run.progress.lowest if self._is_best(best) else run.progress.history[-1]["residual"]
+        estimate = estimate_error(run.solution(best), residual, run.priors(0.0), run.unpatchable, allowance)
+        estimate.seconds = time.perf_counter() - clock
+        if self._is_best(best) and not is_cancelled():
+            self._step, self._kept, self._stored = run.progress.step, estimate, None
+        return estimate
+
+    def state_dict(self) -> dict[str, Any] | None:
+        if self._step != self.run.progress.step:
+            return None
+        return self._kept.plain() if self._kept else self._stored
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._step, self._kept, self._stored = self.run.progress.step, None, state
