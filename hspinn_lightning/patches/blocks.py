@@ -178,6 +178,8 @@ class Blocks:
     @cached_property
     def tests(self) -> Tensor:
         """([blocks,] rows, points): from a residual at the points to its rows."""
+        if self.kind == "integral":
+            return self.roots.square()[:, None]
         (spread, roots), tests = self._spread, self._orthonormal(self._test_degree).mT
         if self.kind == "readings":
             return tests * roots[..., None, :]

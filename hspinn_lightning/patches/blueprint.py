@@ -1,6 +1,6 @@
 """What the patches need to know of a problem, whatever their cells are."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +15,7 @@ from hspinn_lightning.loss.terms import Group
 from hspinn_lightning.patches.breaks import all_switches, as_level, planes
 from hspinn_lightning.patches.programs import Liftings, Residuals
 from hspinn_lightning.patches.tree import Cell
+from hspinn_lightning.problem.integrals import Integral
 
 MOST_CORNERS = 64
 LONGEST = 16
@@ -70,8 +71,9 @@ class Blueprint:
             for f, k in zip(self.fields, self.time_orders, strict=True)
             for n in range(k)
         ]
+        is_tied = any("t" in dict(getattr(each.place, "fixed", ())) for each in problem.integrals.values())
         is_moving = any(each.length.has(symbol("t")) for each in self.curved)
-        if is_moving or not all(self._covers(cases.get(each, [])) for each in needed):
+        if is_tied or is_moving or not all(self._covers(cases.get(each, [])) for each in needed):
             return {}
         return {each: sympy.Piecewise(*cases[each][:-1], (cases[each][-1][0], True)) for each in needed}
 
@@ -99,7 +101,22 @@ class Blueprint:
 
     @cached_property
     def is_linear(self) -> bool:
-        return all(self.residuals([row.residual for row in group.rows]).is_linear for group in self.groups)
+        stated = [[row.residual for row in group.rows] for group in self.groups]
+        return all(
+            self.residuals(each).is_linear
+            for each in (*stated, *([i.integrand] for i in self.integrals.values()))
+        )
+
+    @cached_property
+    def integrals(self) -> dict[str, Integral]:
+        """Those of the terms, each after the ones that stand under it."""
+
+        def within(expressions: Iterable[sympy.Expr]) -> Iterator[tuple[str, Integral]]:
+            for name, integral in self.problem.integrals_in(expressions).items():
+                yield from within([integral.integrand])
+                yield name, integral
+
+        return dict(within([row.residual for group in self.groups for row in group.rows]))
 
     @cached_property
     def masked_places(self) -> list[tuple[int, Boundary | Section]]:
@@ -143,7 +160,7 @@ class Blueprint:
         """With a typical constant for each field, and the first guesses for the unknowns."""
         values = {f: scale.offset + 0.3 * scale.amplitude for f, scale in self.formulation.scales.items()}
         state = {p.symbol: 0 if p.by else values[p.field] for p in partials(expression, self.fields)}
-        state |= {symbol(name): guess for name, guess in self.problem.unknowns.items()}
+        state |= {symbol(name): guess for name, guess in self.problem.local.unknowns.items()}
         return expression.xreplace({name: sympy.Float(value) for name, value in state.items()})
 
     def _order(self, field: str, names: Sequence[str]) -> int:

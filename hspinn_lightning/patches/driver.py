@@ -68,6 +68,13 @@ class Driver(ABC):
     def is_settled(self) -> bool:
         """Whether the solution is whole, and its jumps are below the tolerance."""
 
+    @abstractmethod
+    def may_be_accurate(self, accuracy: float) -> bool:
+        """Whether the solution is worth an estimate of its error."""
+
+    def fell_short(self, factor: float) -> None:  # noqa: B027
+        """That estimate was so many times too large."""
+
     @property
     def largest(self) -> Tensor:
         """The amplitudes of the whole solution."""

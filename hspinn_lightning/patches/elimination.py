@@ -12,12 +12,13 @@ from torch import Tensor
 
 from hspinn_lightning.patches.dissection import Dissection, Merge, Stack
 
-DAMPING = 1e-12
+DAMPING = 1e-11
 """Relative to each column. In a cut cell, some combinations of units are all but zero."""
 LEAST_PIVOT = 3e-6
 """Of Cholesky's factors, whose entries are at most about one. Below it, QR takes over."""
-FREE = 1e-11
-"""A trace with a pivot below this is not determined, as where a field is free by a constant. It stays put."""
+FREE, PIN = 1e-11, 3e-8
+"""A trace with a pivot below this is not determined, as where a field is free by a constant. A weak row
+then keeps it in place, unless an integral moves it."""
 BAND = 192
 BATCH = 2**22
 """The most entries that are factorised at once."""
@@ -186,6 +187,6 @@ def _by_qr(a: Tensor, b: Tensor, merge: Merge) -> tuple[Tensor, Tensor, Tensor]:
     rows = torch.cat([torch.cat([a[..., :n], b[..., :n]], dim=1), _ordered(outer, merge)], dim=2)
     r = torch.linalg.qr(rows, mode="r")[1]
     if (is_free := r.diagonal(dim1=1, dim2=2)[:, :n].abs() < FREE).any():
-        pins = pad(torch.diag_embed(is_free.to(r)), (0, outer.shape[2]))
+        pins = pad(PIN * torch.diag_embed(is_free.to(r)), (0, outer.shape[2]))
         r = torch.linalg.qr(torch.cat([r, pins], dim=1), mode="r")[1]
     return r[:, :n, :n].mH.clone(), r[:, :n, n:].clone(), r[:, n:, n:]

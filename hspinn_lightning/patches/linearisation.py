@@ -5,13 +5,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from hspinn_lightning.ansatz.evaluator import Ansatz
+from hspinn_lightning.patches.border import Border
 from hspinn_lightning.patches.elimination import TreeFactor
 from hspinn_lightning.patches.moments import Moments
 from hspinn_lightning.patches.rows import Guess, Homotopy, Rows
 from hspinn_lightning.patches.space import PatchSpace
-
-UNSEEN = 1e-8
-"""A change of the unknown constants that moves the residuals by less than this is not made."""
 
 
 class PatchEquations:
@@ -24,6 +23,27 @@ class PatchEquations:
             (space.rows(blocks, self.moments), where) for blocks, where in space.dissection.blocks
         ]
         self.interior = [rows for rows, _ in self.batches if rows.blocks.kind == "equations"]
+        self.integrands = {
+            name: [space.rows(blocks, self.moments) for blocks in each]
+            for name, each in space.integrands.items()
+        }
+        self.unknowns = [*space.blueprint.problem.unknowns, *self.integrands]
+
+    def integrate(self, guess: Guess) -> None:
+        """Give every batch the integrals of this guess."""
+        values: dict[str, Tensor] = {}
+        for name, parts in self.integrands.items():
+            total = self.space.like.new_zeros(self.space.moments)
+            for rows in parts:
+                rows.integrals = values
+                total += (rows.at_points(guess, None)[:, 0] @ rows.blocks.tests.mT).sum((0, 2))
+            values[name] = self.team.sum(total)
+        for rows, _ in self.batches:
+            rows.integrals = values
+
+    def at_points(self, guess: Guess, homotopy: Homotopy | None) -> list[Tensor]:
+        self.integrate(guess)
+        return [rows.at_points(guess, homotopy) for rows, _ in self.batches]
 
     def gathered(self, values: list[Tensor], sizes: list[Tensor]) -> Tensor:
         """This rank's rows, from each batch's residuals at its points. By modes, a column for each moment."""
@@ -63,6 +83,7 @@ class PatchEquations:
         In each cell a field counts as at least so large that it matters in one equation. The pressure of a
         viscous flow would otherwise drop out of small cells.
         """
+        self.integrate(guess)
         slopes = [rows.slopes(guess, homotopy) for rows, _ in self.batches]
         coefficients = [rows.coefficients(own) for (rows, _), own in zip(self.batches, slopes, strict=True)]
         local = amplitudes.new_zeros(len(self.space.tiling), len(amplitudes))
@@ -71,8 +92,22 @@ class PatchEquations:
             shares = (parts / parts.amax(2, keepdim=True)).nan_to_num(0).amax(1)
             local[rows.blocks.cells] = amplitudes * torch.where(shares > 1e-16, shares, 1).rsqrt()
         self.team.sum(local)
+        sizes = amplitudes.new_zeros(len(self.unknowns))  # of the integrals, for conditions on them alone
+        for name, parts in self.integrands.items():
+            for rows in parts:
+                own = rows.sizes(rows.coefficients(rows.slopes(guess, None)), local, 0)[:, 0]
+                sizes[self.unknowns.index(name)] += own @ rows.blocks.tests.sum((1, 2))
+
+        def otherwise(rows: Rows, own: list[Tensor]) -> Tensor | float:
+            if not self.integrands:
+                return 1
+            by_integrals = rows.by_unknowns(own, guess.offsets, self.unknowns).abs().mean((3, 4))
+            return torch.where((found := torch.tensordot(sizes, by_integrals, 1)) > 0, found, 1)
+
+        self.team.sum(sizes)
+        triples = zip(self.batches, slopes, coefficients, strict=True)
         return slopes, [
-            rows.sizes(own, local) for (rows, _), own in zip(self.batches, coefficients, strict=True)
+            rows.sizes(squares, local, otherwise(rows, own)) for (rows, _), own, squares in triples
         ]
 
     def roughness(self, guess: Guess, homotopy: Homotopy | None, amplitudes: Tensor) -> Tensor:
@@ -123,42 +158,59 @@ class Linearisation:
                     matrices, jacobian.flatten(0, 2).split(space.coupled, 1), strict=True
                 ):
                     matrix[:, field].index_copy_(0, where[:, row].flatten(), part)
-            by_unknowns.append(rows.by_unknowns(slopes, guess.offsets))
+            by_unknowns.append(rows.by_unknowns(slopes, guess.offsets, equations.unknowns))
         self.factors = [TreeFactor(space.dissection, each.flatten(1), space.is_delicate) for each in matrices]
         self.factor = self.factors[0]
-        self.sensitivities: Tensor | None = None
-        if len(guess.offsets) and not homotopy:
-            columns = [equations.gathered(list(each), self.sizes) for each in zip(*by_unknowns, strict=True)]
-            self._border(torch.cat(columns, dim=1) @ _chain(equations.batches[0][0], guess.offsets))
+        self.border = (
+            self._border(equations, guess, by_unknowns, bool(homotopy)) if equations.unknowns else None
+        )
 
-    def _border(self, columns: Tensor) -> None:
-        """How the weights follow the constants, and what those then still do to the residuals."""
-        first, rest = self.factor.solve(columns, rest=True)
-        second, self.unexplained = self.factor.solve(rest, rest=True)
-        self.sensitivities = first + second
-        triangle = torch.linalg.qr(
-            self.team.gather(torch.linalg.qr(self.unexplained, mode="r")[1]), mode="r"
-        )[1]
-        _, values, directions = torch.linalg.svd(triangle, full_matrices=False)
-        self._inverse = directions.T * torch.where(values > UNSEEN, values**-2, 0) @ directions
+    def _border(
+        self, equations: PatchEquations, guess: Guess, by_unknowns: list[Tensor], is_held: bool
+    ) -> Border:
+        """An integral has a value for each moment. With constants there is only one moment."""
+        space, count = equations.space, len(guess.offsets)
+        picks = torch.diag(space.like.new_ones(space.moments))[..., None]
+        columns = torch.cat(
+            [
+                equations.gathered([values[unknown] * pick for values in by_unknowns], self.sizes)
+                for unknown in range(len(equations.unknowns))
+                for pick in picks
+            ],
+            dim=1,
+        )
+        slopes = columns.new_zeros(len(equations.integrands), space.moments, len(space.tiling), *self._shape)
+        direct = columns.new_zeros(*slopes.shape[:2], len(equations.unknowns), space.moments)
+        for by_weights, by_others, parts in zip(slopes, direct, equations.integrands.values(), strict=True):
+            for rows in parts:
+                own, tests = rows.slopes(guess, None), rows.blocks.tests
+                for _, field, jacobian in rows.by_weights(own, torch.ones_like(tests[..., 0]), None):
+                    by_weights[:, :, field].index_add_(
+                        1, rows.blocks.cells, jacobian[:, :, 0].transpose(0, 1)
+                    )
+                sums = (rows.by_unknowns(own, guess.offsets, equations.unknowns)[:, :, 0] * tests).sum((1, 3))
+                by_others.diagonal(dim1=0, dim2=2).add_(sums)
+        direct = self.team.sum(direct).flatten(0, 1).flatten(1)
+        if count:  # continuation holds the constants fast
+            chain = _chain(space.blueprint.formulation.ansatz, guess.offsets) * (not is_held)
+            columns[:, :count], direct[:, :count] = columns[:, :count] @ chain, direct[:, :count] @ chain
+        return Border(
+            self.factor, columns, self.team.sum(slopes).flatten(3).flatten(0, 1).permute(1, 2, 0), direct
+        )
 
     def correction(self, equations: PatchEquations, guess: Guess, homotopy: Homotopy | None) -> Guess:
         """The change of the unknown weights and of the constants."""
-        values = [rows.at_points(guess, homotopy) for rows, _ in equations.batches]
-        residuals = equations.gathered(values, self.sizes)
+        residuals = equations.gathered(equations.at_points(guess, homotopy), self.sizes)
         if self._modes:
             into, back = self._modes
             columns = (residuals.to(into) @ into.T).split(1, dim=1)
             changes = torch.cat([f.solve(each)[0] for f, each in zip(self.factors, columns, strict=True)], 2)
             return Guess((changes @ back.T).real.unflatten(1, self._shape[::2]).mT, guess.offsets)
-        change, rest = self.factor.solve(residuals, rest=self.sensitivities is not None)
-        offsets = torch.zeros_like(guess.offsets)
-        if self.sensitivities is not None:
-            offsets = -self._inverse @ self.team.sum(rest[:, 0] @ self.unexplained)
-            change = change + self.sensitivities @ offsets[:, None]
-        return Guess(change.view(-1, *self._shape), offsets)
+        change, rest = self.factor.solve(residuals, rest=self.border is not None)
+        change, offsets = self.border.corrected(change, rest) if self.border else (change, guess.offsets)
+        return Guess(change.reshape(-1, *self._shape), offsets)
 
 
-def _chain(rows: Rows, offsets: Tensor) -> Tensor:
+def _chain(ansatz: Ansatz, offsets: Tensor) -> Tensor:
     """The derivatives of the constants with respect to their offsets."""
-    return torch.func.jacrev(lambda each: torch.stack(list(rows.ansatz.unknowns(each).values())))(offsets)
+    return torch.func.jacrev(lambda each: torch.stack(list(ansatz.unknowns(each).values())))(offsets)

@@ -4,7 +4,6 @@ from functools import cached_property
 
 import numpy as np
 import sympy
-import torch
 
 from hspinn_lightning.algebra.program import Function
 from hspinn_lightning.algebra.symbols import symbol
@@ -13,7 +12,6 @@ from hspinn_lightning.loss.terms import Group
 from hspinn_lightning.patches.blueprint import Blueprint
 from hspinn_lightning.patches.space import PatchSpace
 from hspinn_lightning.patches.tiling import Points
-from hspinn_lightning.problem.sampling import Columns
 
 PROBES = (2**12, 2**13, 2**14, 2**17)
 """By the number of coordinates."""
@@ -58,7 +56,7 @@ class Lookout:
         if window:
             within = np.flatnonzero((probes["t"] >= min(window)) & (probes["t"] <= max(window)))
             probes, values = {x: probes[x][within] for x in self._domain}, values[within]
-        cells = self._located(space, probes)
+        cells = tiling.locate({x: probes[x] for x in self._domain})
         values, cells = values[cells >= 0], cells[cells >= 0]
         slack = (
             2 * (high - low).clip(min=0)
@@ -72,7 +70,3 @@ class Lookout:
         """(data, moments, points)."""
         columns = {x: column[None] for x, column in points.columns[0].items()}
         return self._function(columns if times is None else columns | {"t": times[:, None]})
-
-    def _located(self, space: PatchSpace, probes: Columns) -> np.ndarray:
-        columns = {x: torch.from_numpy(probes[x]).to(space.like) for x in self._domain}
-        return space.patchwork(space.zeros(0)).locate(columns).cpu().numpy()

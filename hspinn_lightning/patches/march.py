@@ -24,6 +24,8 @@ from hspinn_lightning.patches.tree import Cell
 
 ALLOWED = (1e-4, 1e-2, 3e3)
 """By the dimension of space: the error that a window may have, over the tolerance."""
+FOR_ACCURACY = (1e-5, 3e-3, 3e-2)
+"""The same over the accuracy, if one is asked for."""
 REMEMBERED = (1e-12, 1e-2, 1.0)
 """Likewise: a field that decays is measured against this much of its largest amplitude so far."""
 BRIEF = (0, 1e-3, 3e-2)
@@ -43,6 +45,7 @@ class Windows:
     peaks: list[float] = field(default_factory=list)  # of the amplitudes
     first: list[float] = field(default_factory=list)  # the amplitudes in the first window
     looseness: float = 1.0  # a factor on the allowed error, which keeps the work within its budget
+    strictness: float = 1.0  # a divisor of it, after a march that missed the accuracy
     count: int = 0
     retries: int = 0
     merged_at: int = 0
@@ -50,8 +53,9 @@ class Windows:
 
 
 class March(Driver):
-    def __init__(self, space: PatchSpace, tolerance: float) -> None:
+    def __init__(self, space: PatchSpace, tolerance: float, accuracy: float | None = None) -> None:
         super().__init__(space, tolerance)
+        self._accuracy = accuracy
         self.blueprint, self._dimension = space.blueprint, len(space.blueprint.box)
         self.first, self.last = self.blueprint.span
         self.span, self._known = abs(self.last - self.first), max(self.blueprint.time_orders)
@@ -84,6 +88,13 @@ class March(Driver):
         usual = ALLOWED[self._dimension] * self.tolerance * self.course.looseness
         if self._dimension > 1:
             usual *= min(max((len(self.space.tiling) * self.space.width / COSTLY) ** 2, 1e-3), 1)
+        if self._accuracy:
+            usual = (
+                FOR_ACCURACY[self._dimension]
+                * self._accuracy
+                * self.course.looseness
+                / self.course.strictness
+            )
         time = self.course.time
         age = length + min(
             abs(time - each)
@@ -305,6 +316,17 @@ class March(Driver):
         if finer is self.space and len(tree.leaves()) > 0.85 * len(tiling.leaves):
             return finer
         return trial.on(tree)
+
+    def may_be_accurate(self, accuracy: float) -> bool:
+        return self.is_settled
+
+    def fell_short(self, factor: float) -> None:
+        """March once more and more strictly, while that can help and can be paid for."""
+        strictness = 30 * factor * self.course.strictness
+        if self.is_settled and self._allowed(self.span) > 1e-13 and self.work < BUDGET / 8:
+            self.course = Windows(self.first, self.span / 8, strictness=strictness)
+            self.space = self.space.on(self.blueprint.first_tree)
+            self.parts, self.amplitudes, self.end = [], self.expected, None
 
     @property
     def is_settled(self) -> bool:

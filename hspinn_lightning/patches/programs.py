@@ -10,7 +10,7 @@ import numpy as np
 import sympy
 
 from hspinn_lightning.algebra.program import Compiled, Program
-from hspinn_lightning.algebra.symbols import Index, partials, symbol
+from hspinn_lightning.algebra.symbols import Index, integral_names, partials, symbol
 from hspinn_lightning.ansatz.evaluator import Ansatz
 from hspinn_lightning.lifting.survey import switches
 
@@ -31,7 +31,7 @@ class Residuals:
 
     def __init__(self, ansatz: Ansatz, expressions: Sequence[sympy.Expr], moments_only: int = 0) -> None:
         self.expressions, self.moments_only = list(expressions), moments_only
-        self.fields, self.unknowns = list(ansatz.lifting), list(ansatz.guesses)
+        self.fields, self.unknowns = list(ansatz.lifting), [*ansatz.guesses, *integral_names(expressions)]
         self.partials = partials(expressions, self.fields)
         self._program = program = Program()
         self._varying = [*(each.symbol for each in self.partials), *map(symbol, self.unknowns)]

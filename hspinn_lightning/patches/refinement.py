@@ -132,11 +132,13 @@ class Refinement(Driver):
         is_everywhere = chosen.mean() > 0.7 and len(chosen) >= 16 and len(course.changes) > 1
         if is_everywhere and (course.changes[-1] > 0.1 or splitting.is_singular.mean() < 0.25):
             wider = replace(space, degree=space.degree + (4 if dimension < 3 else 2))
-            if wider.width <= WIDEST[dimension] and np.linalg.norm(claims) < 1e-3:
+            if (
+                wider.width > WIDEST[dimension] or space.tiling.is_cut.mean() > 0.1
+            ):  # cut cells have many points
+                wider = space
+            if wider is not space and np.linalg.norm(claims) < 1e-3:
                 return wider
-            return replace(
-                wider if wider.width <= WIDEST[dimension] else space, tree=splitting.tree(claims >= 0)
-            )
+            return replace(wider, tree=splitting.tree(claims >= 0))
         # The worst singular cells are split several times, by the gain of each level so far.
         gain = 2.0
         if len(course.roughness) > 1 and dimension < 3:
@@ -153,10 +155,16 @@ class Refinement(Driver):
             return True
         if len(changes) > 1 and max(changes[-1], roughness[-1]) < 1e-10 and roughness[-1] > roughness[-2] / 3:
             return True  # at rounding
+        if len(changes) > 3 and roughness[-1] < 1e-5 * changes[-1] and changes[-1] > changes[-3] / 2:
+            return True  # smooth residuals, yet no limit: there is no solution, or there are many
         is_flat = all(
             min(each[-4:]) > min(each[:-4], default=math.inf) / 1.3 for each in (changes, roughness)
         )
         return is_flat and (len(self.space.tree.leaves()) > 256 or min(roughness) < 1e-3 or len(changes) > 16)
+
+    def may_be_accurate(self, accuracy: float) -> bool:
+        course = self.course
+        return course.reached == 1 and min(course.roughness[-1], course.changes[-1] / 3) < accuracy
 
     @property
     def is_settled(self) -> bool:

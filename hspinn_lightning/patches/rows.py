@@ -1,6 +1,6 @@
 """The residuals of one batch of blocks at a window's moments, and their Jacobian."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -51,6 +51,7 @@ class Rows:
         )
         self._scales = (blocks.scales[:1] if indices else blocks.scales)[:, :, None, None, None]
         self._some, masked = blocks.masked
+        self.integrals: dict[str, Tensor] = {}  # their values at the moments, which the owner keeps current
         self._h: Tensor | None = None
         self._background = background and self._of_network(background)
         if len(self._some):
@@ -130,6 +131,8 @@ class Rows:
     def _inputs(self, jets: Tensor, offsets: Tensor) -> dict[str, Tensor]:
         pairs = zip(self.residuals.partials, self._variables, strict=True)
         values = {partial.symbol.name: jets[j, :, f].flatten() for partial, (j, f) in pairs}
+        used = self.integrals.keys() & self.residuals.unknowns
+        values |= {name: self.integrals[name][:, None].expand(self.shape).flatten() for name in used}
         return values | self._unknowns(offsets, self._flat)
 
     @cached_property
@@ -181,12 +184,12 @@ class Rows:
                 squares[row, field].addcmul_(slope.square().mean((1, 2)), unit.square())
         return squares.nan_to_num(0, 0).permute(2, 0, 1)
 
-    def sizes(self, coefficients: Tensor, amplitudes: Tensor) -> Tensor:
+    def sizes(self, coefficients: Tensor, amplitudes: Tensor, otherwise: Tensor | float = 1) -> Tensor:
         """(blocks, residuals): divided by this, a residual is about the relative error that it causes."""
         squares = (coefficients * amplitudes[self.blocks.cells, None].square()).sum(2)
         if self.blocks.kind == "joint":
             squares = torch.maximum(squares, squares.roll(self.shape[0] // 2, 0))
-        return torch.where(squares > 0, squares.sqrt(), 1) / self.blocks.emphasis
+        return torch.where(squares > 0, squares.sqrt(), otherwise) / self.blocks.emphasis
 
     def by_weights(
         self, slopes: list[Tensor], sizes: Tensor, modes: Tensor | None
@@ -234,16 +237,16 @@ class Rows:
                 )
         return through
 
-    def by_unknowns(self, slopes: list[Tensor], offsets: Tensor) -> Tensor:
-        """(unknowns, blocks, residuals, moments, points): the slopes in the constants themselves."""
-        found = offsets.new_zeros(len(offsets), self.shape[0], len(self.residuals), *self.shape[1:])
+    def by_unknowns(self, slopes: list[Tensor], offsets: Tensor, names: Sequence[str]) -> Tensor:
+        """(unknowns, blocks, residuals, moments, points): the slopes in the constants, then in the integrals."""
+        found = offsets.new_zeros(len(names), self.shape[0], len(self.residuals), *self.shape[1:])
         lifted = {
             unknown: self._as_jets(program(self._edge | self._unknowns(offsets, self._edge)))
             for unknown, program in (self._liftings.by_unknown.items() if len(self._some) else ())
         }
         for (row, column), slope in zip(self.residuals.pattern, slopes, strict=True):
             if column >= len(self._variables):
-                found[column - len(self._variables), :, row] += slope
+                found[names.index(self.residuals.unknowns[column - len(self._variables)]), :, row] += slope
                 continue
             j, field = self._variables[column]
             for unknown, jets in lifted.items():

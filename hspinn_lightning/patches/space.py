@@ -9,7 +9,6 @@ import sympy
 import torch
 from torch import Tensor
 
-from hspinn_lightning.algebra.plain import to_plain
 from hspinn_lightning.algebra.symbols import symbol
 from hspinn_lightning.ansatz.legendre import exponents
 from hspinn_lightning.ansatz.patchwork import Patched, Patchwork
@@ -78,13 +77,28 @@ class PatchSpace:
         )
         return Dissection(self.tiling, [*self._interior, *others], self.coupled)
 
-    @property
+    @cached_property
+    def integrands(self) -> dict[str, list[Blocks]]:
+        """For each integral, its nodes in this rank's cells."""
+        return {
+            name: [
+                b.mine
+                for each in parts
+                for b in batches(self.tiling, each, self.like, False)
+                if b.is_mine.any()
+            ]
+            for name, parts in self.tiling.integrands.items()
+        }
+
+    @cached_property
     def by_modes(self) -> bool:
         """Whether a window is factorised mode by mode, with its coefficients frozen in time.
 
         That costs in proportion to the moments, not to their cube, but it needs more corrections.
         """
         masks = self.blueprint.formulation.ansatz.mask.values()
+        if self.blueprint.integrals:
+            return False
         return (
             self.blueprint.marches and len(self.tree.low) > 1 and not any(m.has(symbol("t")) for m in masks)
         )
@@ -115,6 +129,8 @@ class PatchSpace:
         plan, points = self.dissection, sum(each.cells.size for each in self.tiling.points)
         cells = (plan.heights + self.width) * self.width * (5 * self.width + 250)
         assembly = points * self.units * len(self.blueprint.fields) * self.moments * 400
+        cut = np.count_nonzero(self.tiling.is_cut[self.tiling.interior.block])
+        assembly += cut * self.units * (20 * self.units + 3000)
         algebra = cells.sum() + plan.merge_work + 3e6 * len(self.tiling)
         return float(algebra * (1.5 * self.moments if self.by_modes else 1) + assembly + 1e8)
 
@@ -176,25 +192,11 @@ class PatchSpace:
         )
 
     def patchwork(self, weights: Tensor, window: Sequence[float] = (), jumps: float = 0.0) -> Patchwork:
-        (nodes, depth), tiling, like = self.tiling.nodes, self.tiling, self.like
-        table = like.new_tensor(nodes)
-        return Patchwork(
-            box=self.blueprint.box,
-            periodic=self.blueprint.problem.periodic,
-            levels=to_plain([each.length for each in self.blueprint.curved]),
-            degree=self.degree,
+        return replace(
+            self.tiling.skeleton.to(self.like),
             with_network=self.with_network,
-            depth=depth,
-            axis=table[:, 0].long(),
-            at=table[:, 1].clone(),
-            children=table[:, 2:4].long(),
-            cell=table[:, 4].long(),
-            roots=like.new_tensor([len(nodes) - 1]).long(),
-            times=like.new_tensor(window),
-            jumps=like.new_tensor([jumps]),
-            middle=like.new_tensor((tiling.high + tiling.low) / 2),
-            half=like.new_tensor((tiling.high - tiling.low) / 2),
-            masked=torch.from_numpy(tiling.masked).to(like.device),
+            times=self.like.new_tensor(window),
+            jumps=self.like.new_tensor([jumps]),
             weights=self.series(weights) if window else weights,
         )
 

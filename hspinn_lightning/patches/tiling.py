@@ -6,13 +6,18 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 import sympy
+import torch
 from numpy.typing import NDArray
 
+from hspinn_lightning.algebra.plain import to_plain
 from hspinn_lightning.algebra.symbols import normal, symbol
+from hspinn_lightning.ansatz.patchwork import Patchwork
 from hspinn_lightning.geometry import quadrature
 from hspinn_lightning.geometry.places import Boundary, Section
 from hspinn_lightning.geometry.quadrature import Level, Rule
 from hspinn_lightning.geometry.surfaces import Array, Mask
+from hspinn_lightning.lifting.survey import count
+from hspinn_lightning.loss.nodes import place_nodes
 from hspinn_lightning.loss.terms import Group
 from hspinn_lightning.optim.team import Team
 from hspinn_lightning.patches.blueprint import Blueprint
@@ -26,12 +31,14 @@ READINGS = 1e-2
 SIDE = 2e-13
 """How far from an interface its two materials are looked up, relative to the coordinates."""
 
+Kind = Literal["equations", "condition", "readings", "joint", "integral"]
+
 
 class Points(NamedTuple):
     """The points of some residuals. Those with one `block` lie in one cell, or on one joint of two."""
 
     residuals: Residuals
-    kind: Literal["equations", "condition", "readings", "joint"]
+    kind: Kind
     block: Numbers  # (points,)
     cells: Numbers  # (sides, points)
     columns: list[Columns]  # for each side, what the residuals read
@@ -150,7 +157,10 @@ class Tiling:
     def _of_group(self, group: Group) -> Iterator[Points]:
         expressions, place = [row.residual for row in group.rows], group.source
         if isinstance(place, dict):
-            yield self._readings(self.blueprint.residuals(expressions), place)._replace(group=group)
+            weights = np.full(count(place), READINGS / count(place))
+            yield self._scattered(self.blueprint.residuals(expressions), "readings", place, weights)._replace(
+                group=group
+            )
             return
         wheres = [where for _, where in place.parts] if isinstance(place, Boundary) else [place.where]
         for where in dict.fromkeys(wheres):
@@ -203,21 +213,63 @@ class Tiling:
         outward = place.map(np.full((1, len(self.region.domain) + 1), 0.5))[1]
         yield leaves[rule.box], rule.points, rule.normals + outward, self._relative(rule, high - low)
 
-    def _readings(self, residuals: Residuals, table: Columns) -> Points:
-        points = np.column_stack([table[x] for x in self.region.domain])
-        leaf = np.full(len(points), -1)
-        for slack in 0, 3e-6 * np.ptp(list(self.region.domain.values()), axis=1):
-            for each in self._used if (leaf < 0).any() else ():
-                inside = ((points >= self._low[each] - slack) & (points <= self._high[each] + slack)).all(
-                    axis=1
-                )
-                leaf[inside & (leaf < 0)] = each
-        cells = self._cell(leaf, points)
+    def _scattered(self, residuals: Residuals, kind: Kind, columns: Columns, weights: Array) -> Points:
+        """Points that do not come from the cells."""
+        for name in self.region.periodic:
+            low, high = self.region.domain[name]
+            columns = columns | {name: low + (columns[name] - low) % (high - low)}
+        cells = self.locate(columns)
         kept = cells >= 0
-        columns = {name: column[kept] for name, column in table.items()}
-        weights = np.full(kept.sum(), READINGS / len(points))
-        return Points(
-            residuals, "readings", cells[kept], cells[None, kept], [columns], points[None, kept], weights
+        columns = {name: column[kept] for name, column in columns.items()}
+        places = np.reshape([columns[x] for x in self.blueprint.box], (len(self._axes), kept.sum())).T[None]
+        return Points(residuals, kind, cells[kept], cells[None, kept], [columns], places, weights[kept])
+
+    @cached_property
+    def integrands(self) -> dict[str, list[Points]]:
+        """For each integral its nodes, with their true weights."""
+        found: dict[str, list[Points]] = {}
+        boxes = self._low[self._used], self._high[self._used]
+        for name, integral in self.blueprint.integrals.items():
+            found[name] = []
+            for nodes in place_nodes(
+                self.blueprint.problem, integral.place, [integral.integrand], "steady", boxes
+            ):
+                residuals = self.blueprint.residuals(
+                    [sympy.Piecewise((integral.integrand, nodes.where), (0, True))]
+                )
+                if len(nodes.weights):
+                    found[name].append(self._scattered(residuals, "integral", nodes.columns, nodes.weights))
+        return found
+
+    def locate(self, columns: Columns) -> Numbers:
+        """Each point's cell, or -1."""
+        return self.skeleton.locate(
+            {x: torch.from_numpy(np.array(each)) for x, each in columns.items()}
+        ).numpy()
+
+    @cached_property
+    def skeleton(self) -> Patchwork:
+        """The cells as part of a solution, with no weights yet."""
+        (nodes, depth), tensor = self.nodes, torch.from_numpy
+        axis, at, lower, upper, cell = np.array(nodes).T
+        return Patchwork(
+            box=self.blueprint.box,
+            periodic=self.blueprint.problem.periodic,
+            levels=to_plain([each.length for each in self.blueprint.curved]),
+            degree=self.degree,
+            with_network=False,
+            depth=depth,
+            axis=tensor(axis).long(),
+            at=tensor(at.copy()),
+            children=tensor(np.column_stack([lower, upper])).long(),
+            cell=tensor(cell).long(),
+            roots=tensor(np.array([len(nodes) - 1])).long(),
+            times=tensor(np.zeros(0)),
+            jumps=tensor(np.zeros(1)),
+            middle=tensor((self.high + self.low) / 2),
+            half=tensor((self.high - self.low) / 2),
+            masked=tensor(self.masked),
+            weights=tensor(np.zeros(0)),
         )
 
     def _faces(self) -> Iterator[Points]:
@@ -272,7 +324,7 @@ class Tiling:
     def nodes(self) -> tuple[list[tuple[int, float, int, int, int]], int]:
         """The tree down to the cells, children first, as (axis, at, lower, upper, cell); and its depth."""
         nodes: list[tuple[int, float, int, int, int]] = []
-        count, keys = len(self.blueprint.levels), self._keys.tolist()
+        bits, keys = len(self.blueprint.levels), self._keys.tolist()
         ends = iter(np.searchsorted(self.leaf, np.arange(len(self.leaves) + 1)).repeat(2)[1:].tolist())
 
         def fork(axis: int, at: float, lower: tuple[int, int], upper: tuple[int, int]) -> tuple[int, int]:
@@ -286,7 +338,7 @@ class Tiling:
             bit = (keys[first] ^ keys[stop - 1]).bit_length() - 1
             middle = next(cell for cell in range(first, stop) if keys[cell] >> bit & 1)
             return fork(
-                len(self._axes) + count - 1 - bit, 0.0, materials(first, middle), materials(middle, stop)
+                len(self._axes) + bits - 1 - bit, 0.0, materials(first, middle), materials(middle, stop)
             )
 
         def visit(cell: Cell) -> tuple[int, int]:

@@ -67,8 +67,8 @@ class PatchesStage(Stage):
             return "It has no regulariser."
         if len(formulation.groups[0].rows) < len(problem.fields) or problem.unknown_functions:
             return "It needs an equation for each field."
-        if problem.integrals_in(row.residual for group in formulation.groups for row in group.rows):
-            return "It has no integrals."
+        if problem.integrals and "t" in problem.domain and not Blueprint(formulation).marches:
+            return "With integrals and time, it serves initial-value problems without readings."
         return None
 
     @cached_property
@@ -83,7 +83,8 @@ class PatchesStage(Stage):
         else:
             start, with_network = self._start(), run.progress.step > 0 and run.progress.lowest < KEEP_NETWORK
         space = PatchSpace.first(blueprint, start, with_network and not blueprint.marches, run.team)
-        driver = (March if blueprint.marches else Refinement)(space, run.settings["tolerance"])
+        tolerance, accuracy = run.settings["tolerance"], run.settings.get("accuracy")
+        driver = March(space, tolerance, accuracy) if blueprint.marches else Refinement(space, tolerance)
         if stored:
             driver.restore(stored["driver"], Patchwork(**stored["patchwork"]), stored["offsets"])
         return driver
@@ -162,6 +163,12 @@ class PatchesStage(Stage):
         if self._is_driving or self._stored:
             return self.driver.is_settled and super().meets_tolerance()
         return super().meets_tolerance()
+
+    def may_be_accurate(self, accuracy: float) -> bool:
+        return self._is_driving and self.driver.may_be_accurate(accuracy)
+
+    def fell_short(self, factor: float) -> None:
+        self.driver.fell_short(factor)
 
     def reason_to_end(self) -> str | None:
         if (reason := super().reason_to_end()) or not (self._is_driving or self._stored):
