@@ -1,13 +1,16 @@
 """A solution as a file that PyTorch runs without this package."""
 
 import io
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from hspinn_lightning.algebra.symbols import symbol
 from hspinn_lightning.ansatz.evaluator import Evaluator
+from hspinn_lightning.ansatz.patchwork import Patched
 from hspinn_lightning.errors import InputError
 from hspinn_lightning.loss.approximation import Approximation
 
@@ -24,12 +27,21 @@ class _Fields(nn.Module):
             self.ansatz, [symbol(field) for field in approximation.formulation.problem.fields]
         )
         self.register_buffer("weights", approximation.x.detach().clone())
+        # As buffers, the patches' tensors follow the program to another device.
+        self.patches = nn.Module()
+        for name, value in (
+            self.network.patchwork.plain().items() if isinstance(self.network, Patched) else ()
+        ):
+            if isinstance(value, Tensor) and value.numel():
+                self.patches.register_buffer(f"all_{name}", value.detach().contiguous().clone())
 
     def forward(self, points: Tensor) -> Tensor:
+        network = self.network
+        if isinstance(network, Patched):
+            tensors: dict[str, Any] = {k.removeprefix("all_"): v for k, v in self.patches.named_buffers()}
+            network = replace(network, patchwork=replace(network.patchwork, **tensors))
         prepared = self.fields.prepare(dict(zip(self.ansatz.inputs, points.unbind(1), strict=True)))
-        return torch.stack(
-            self.fields(self.network, self.ansatz.split(self.network, self.weights), prepared), 1
-        )
+        return torch.stack(self.fields(network, self.ansatz.split(network, self.weights), prepared), 1)
 
 
 def export(approximation: Approximation, path: str | Path) -> None:

@@ -6,6 +6,7 @@ import pytest
 import torch
 from torch import nn
 
+import hspinn_lightning as hs
 from hspinn_lightning.algebra.symbols import symbol
 from hspinn_lightning.ansatz.networks import MLP, UserNetwork
 from hspinn_lightning.errors import InputError
@@ -36,6 +37,37 @@ import torch
 for name in sys.argv[1:]:
     solution, points = torch.export.load(f"{name}.pt2").module(), torch.load(f"{name}.points")
     torch.save([solution(points[:count]) for count in (1, 2, 1000)], f"{name}.values")
+"""
+
+UNIT = [0, 1]
+SQUARE = {"x": UNIT, "y": UNIT}
+PATCHED = {
+    "hole": hs.PDE(
+        SQUARE,
+        ["laplace(u) = v", "laplace(v) = 0"],
+        ["u = x on boundary", "v = 1 on d", "v_n + v = y on box"],
+        ["u", "v"],
+        shapes={"d": "disk([0.3, 0.3], 0.29)"},
+        region="box - d",
+    ),
+    "inclusion": hs.PDE(SQUARE, ["div(where(x^2 + y^2 < 0.3, 5, 1)*grad(u)) = 0"], ["u = x on boundary"]),
+    "ring": hs.PDE(
+        {"x": UNIT, "t": UNIT}, ["u_t + u*u_x = u_xx/20"], ["periodic in x", "u = sin(2*pi*x) on t = 0"]
+    ),
+    "plate": hs.PDE(
+        SQUARE | {"t": UNIT}, ["u_t = laplace(u)/20"], ["u = 0 on x = 0", "u_n = 0 on rest", "u = x on t = 0"]
+    ),
+    "backward": hs.PDE({"t": [0, 9]}, ["u_tt = -20*u"], ["u = 1 on t = 9", "u_t = 0 on t = 9"]),
+}
+WITH_SLOPES = """
+import sys
+sys.modules["hspinn_lightning"] = sys.modules["lightning"] = None
+import torch
+for name in sys.argv[1:]:
+    solution, points = torch.export.load(f"{name}.pt2").module(), torch.load(f"{name}.points")
+    values = solution(points.requires_grad_())
+    slopes = torch.autograd.grad(values[:, 0].sum(), points)[0]
+    torch.save([values.detach(), slopes, solution(points[:1]).detach()], f"{name}.values")
 """
 
 
@@ -80,6 +112,37 @@ def test_exports_run_where_the_package_cannot_be_imported(tmp_path):
         for count, values in zip((1, 2, 1000), torch.load(tmp_path / f"{name}.values"), strict=True):
             assert (values.dtype, values.shape) == (approximation.x.dtype, expected[name][:count].shape)
             np.testing.assert_allclose(values, expected[name][:count], rtol=0, atol=tolerance)
+
+
+def test_patched_solutions_run_and_differentiate_where_the_package_cannot_be_imported(train, tmp_path):
+    expected, rounding = {}, {}
+    for name, pde in PATCHED.items():
+        run = train(
+            pde, patches={"steps": 7 if "t" in pde.problem.domain else 1}, tolerance=1e-5, estimate=False
+        )
+        solution, largest = hs.load(run.folder), run.model.run.best.network.patchwork.weights.abs().max()
+        # On a sliver of a cell, large weights cancel, and two orders of summing them round differently.
+        rounding[name] = max(1e-12, 2e-16 * float(largest))
+        domain, random = solution.problem.domain, np.random.default_rng(0)
+        points = np.column_stack([random.uniform(*ends, 500) for ends in domain.values()])
+        points[-100:, 0] = random.choice([0, 0.25, 0.5, 1], 100)  # on the faces of cells
+        if name == "ring":
+            points[:, 0] = 3 * points[:, 0] - 1
+        points = points[solution.contains(**dict(zip(domain, points.T, strict=True)))]
+        columns = dict(zip(domain, points.T, strict=True))
+        slopes = [solution.evaluate(f"u_{x}", **columns) for x in domain]
+        expected[name] = np.column_stack(list(solution(**columns).values())), np.column_stack(slopes)
+        torch.save(torch.from_numpy(points), tmp_path / f"{name}.points")
+        solution.export(tmp_path / f"{name}.pt2")
+    subprocess.run([sys.executable, "-c", WITH_SLOPES, *PATCHED], cwd=tmp_path, check=True)
+    for name, (values, slopes) in expected.items():
+        found, found_slopes, single = (each.numpy() for each in torch.load(tmp_path / f"{name}.values"))
+        reached = np.isfinite(values[:, 0])
+        assert values[reached].std(axis=0).min() > 1e-3
+        np.testing.assert_allclose(found, values, rtol=0, atol=rounding[name], err_msg=name)
+        np.testing.assert_allclose(single, values[:1], rtol=0, atol=rounding[name], err_msg=name)
+        assert abs(found_slopes - slopes)[reached].max() < 300 * rounding[name], name
+    assert np.isnan(expected["backward"][0]).any()
 
 
 def test_the_export_holds_the_boundary_values_and_can_be_differentiated(tmp_path):

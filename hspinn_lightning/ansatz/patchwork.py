@@ -8,7 +8,7 @@ network takes part. So a lifting or a mask that is awkward far from its boundary
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import torch
@@ -17,12 +17,16 @@ from torch import Tensor
 from hspinn_lightning.algebra.plain import from_plain
 from hspinn_lightning.algebra.program import Compiled, Program
 from hspinn_lightning.ansatz.jets import Basis
-from hspinn_lightning.ansatz.legendre import hidden_layer
+from hspinn_lightning.ansatz.legendre import as_series, sums
 from hspinn_lightning.ansatz.networks import MLP, UserNetwork
 
 NUDGES = (1e-12, 3e-6)
 """How far a point in no cell looks for one, in widths of the box: it may lie on the boundary, or as far
 beyond it as the region tolerates."""
+LEVELS = 8
+"""A descent drops the points that have arrived after so many levels, since few reach the deepest cells."""
+BLOCK = 128
+"""The most points that are evaluated as one block."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,19 +103,28 @@ class Patchwork:
         forward = torch.sign(self.times[1] - self.times[0])
         return torch.searchsorted(forward * self.times[1:-1], forward * columns["t"].detach())
 
-    def _descend(self, node: Tensor, table: Tensor) -> Tensor:
-        for _ in range(self.depth):
-            above = table.gather(-1, self.axis[node][..., None])[..., 0] > self.at[node]
-            node = self.children.flatten()[2 * node + above]
-        return self.cell[node]
+    def _descend(self, node: Tensor, table: Tensor, depth: int) -> Tensor:
+        """Each point's cell, from its node and its row of the table."""
+        children = self.children.flatten()
+        levels = depth if torch.compiler.is_exporting() else min(depth, LEVELS)
+        for _ in range(levels):
+            value = table.gather(1, self.axis.index_select(0, node)[:, None])[:, 0]
+            node = children.index_select(0, torch.add(value > self.at.index_select(0, node), node, alpha=2))
+        cells = self.cell.index_select(0, node)
+        if depth > levels and len(going := (children.index_select(0, 2 * node) != node).nonzero()[:, 0]):
+            cells[going] = self._descend(node[going], table.index_select(0, going), depth - levels)
+        return cells
 
     def locate(self, columns: Mapping[str, Tensor]) -> Tensor:
         """Each point's cell, or -1."""
-        roots, columns = self.roots[self._window(columns)], self._wrapped(columns)
+        return self._cells(self._wrapped(columns), self._window(columns))
+
+    def _cells(self, columns: Mapping[str, Tensor], window: Tensor) -> Tensor:
+        roots = self.roots.index_select(0, window)
         if not self.box:
             return self.cell[roots]
         table = torch.stack([*(columns[name] for name in self.box), *self._levels(columns)], dim=1).detach()
-        cells = self._descend(roots, table)
+        cells = self._descend(roots, table, self.depth)
         if torch.compiler.is_exporting():
             return torch.where(cells < 0, self._nearby(roots, table), cells)
         if len(missed := (cells < 0).nonzero()[:, 0]):
@@ -122,39 +135,67 @@ class Patchwork:
         corners = list(itertools.product(*((low - high, high - low) for low, high in self.box.values())))
         shifts = table.new_tensor([[size * width for width in each] for size in NUDGES for each in corners])
         shifts = torch.nn.functional.pad(shifts, (0, table.shape[1] - len(self.box)))
-        found = self._descend(roots.expand(len(shifts), -1), table + shifts[:, None])
+        found = self._descend(roots.repeat(len(shifts)), (table + shifts[:, None]).flatten(0, 1), self.depth)
+        found = found.view(len(shifts), -1)
         return found.gather(0, (found >= 0).byte().argmax(0, keepdim=True))[0]
 
     def jet(self, columns: Mapping[str, Tensor], basis: Basis) -> tuple[Tensor, Tensor]:
         """p, as (channels, points, fields), and where it is masked. It is NaN beyond the time reached."""
-        cells, columns = self.locate(columns).clamp(min=0), self._wrapped(columns)
-        half, indices = self.half[cells], sorted({index for each in basis.channels for index in each})
-        position = torch.stack([columns[x] for x in self.box], 1) if self.box else half
-        orders = [tuple(index.count(x) for x in self.box) for index in indices]
-        distinct = sorted(set(orders))
-        units = hidden_layer((position - self.middle[cells]) / half, self.degree, distinct)
-        in_space = (self.weights.flatten(1, 2)[cells] @ units.mT).unflatten(1, self.weights.shape[1:3])
-        in_time = [index.count("t") if len(self.times) else 0 for index in indices]
-        series = self._series(columns, max(in_time))
-        derivatives = {
-            index: (in_space[..., distinct.index(each)] * series[:, rate, None]).sum(2)
-            / (half ** half.new_tensor(each)).prod(1, keepdim=True)
-            for index, each, rate in zip(indices, orders, in_time, strict=True)
-        }
-        channels = [torch.stack([k * derivatives[i] for i, k in c.items()]).sum(0) for c in basis.channels]
-        return torch.stack(channels), self.masked[cells]
+        columns, window = self._wrapped(columns), self._window(columns)
+        cells = self._cells(columns, window).clamp(min=0)
+        if torch.compiler.is_exporting() or not len(cells):  # no shape may depend on the points' values
+            p = self._in_blocks({x: each[:, None] for x, each in columns.items()}, cells, window, basis)
+            return p[..., 0], self.masked[cells]
+        points, slots = _blocks(cells)
+        blocks = {x: each.take(points) for x, each in columns.items() if x in self.box or x == "t"}
+        p = (
+            self._in_blocks(blocks, cells[points[:, 0]], window[points[:, 0]], basis)
+            .transpose(1, 2)
+            .flatten(2)
+        )
+        return p.gather(2, slots.expand(*p.shape[:2], -1)).mT, self.masked[cells]
 
-    def _series(self, columns: Mapping[str, Tensor], order: int) -> Tensor:
-        """(points, derivatives, polynomials in time)."""
-        if not len(self.times):
-            return self.weights.new_ones(1, 1, 1)
-        window = self._window(columns)
-        start, half = self.times[window], self.times.diff()[window] / 2
-        position = (columns["t"] - start) / half - 1
-        slack = NUDGES[-1] * (self.times[-1] - self.times[0]) / half
-        position = torch.where(position > 1 + slack, torch.nan, position)
-        series = hidden_layer(position[:, None], self.weights.shape[2] - 1, [(n,) for n in range(order + 1)])
-        return series / (half[:, None] ** half.new_tensor(range(order + 1)))[..., None]
+    def _in_blocks(
+        self, columns: Mapping[str, Tensor], cells: Tensor, window: Tensor, basis: Basis
+    ) -> Tensor:
+        """(channels, blocks, fields, points), from columns of (blocks, points) and each block's cell."""
+        series = as_series(self.weights.index_select(0, cells), len(self.box), self.degree)
+        middle, half = self.middle[cells], self.half[cells]
+        halves = {x: half[:, k, None] for k, x in enumerate(self.box)}
+        position = [(columns[x] - middle[:, k, None]) / halves[x] for k, x in enumerate(self.box)]
+        if len(self.times):
+            halves = {"t": self.times.diff()[window][:, None] / 2} | halves
+            moment = (columns["t"] - self.times[window][:, None]) / halves["t"] - 1
+            slack = NUDGES[-1] * (self.times[-1] - self.times[0]) / halves["t"]
+            position.insert(0, torch.where(moment > 1 + slack, torch.nan, moment))
+        else:
+            series = series[:, :, 0]
+        indices = sorted({index for each in basis.channels for index in each})
+        found = sums(series, torch.stack(position), [tuple(map(each.count, halves)) for each in indices])
+        derivatives = {
+            index: reduce(torch.div, (halves[x][:, None] for x in index), each)
+            for index, each in zip(indices, found, strict=True)
+        }
+        return torch.stack(
+            [reduce(torch.add, (k * derivatives[i] for i, k in c.items())) for c in basis.channels]
+        )
+
+
+def _blocks(cells: Tensor) -> tuple[Tensor, Tensor]:
+    """The points in blocks of one cell each, as (blocks, size), and each point's place among those.
+
+    The points of a block share their weights, which turns most of the work into products of matrices. A
+    cell's last block is filled up with its last point.
+    """
+    ordered, order = torch.sort(cells.int(), stable=True)
+    counts = torch.unique_consecutive(ordered, return_counts=True)[1]
+    size = min(-(-len(cells) // (2 * len(counts))), BLOCK)
+    padding = -counts % size
+    slots = (padding.cumsum(0) - padding).repeat_interleave(counts, output_size=len(cells))
+    ranks = torch.arange(len(cells), device=cells.device)
+    slots += ranks
+    filled = ranks.new_zeros(len(cells) + int(padding.sum())).scatter_(0, slots, ranks).cummax(0)[0]
+    return order.take(filled).view(-1, size), torch.empty_like(slots).scatter_(0, order, slots)
 
 
 @dataclass(frozen=True)
