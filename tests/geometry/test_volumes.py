@@ -97,7 +97,6 @@ def test_an_unknown_volume_gets_the_known_ones(ring):
 
 def test_a_run_needs_its_mesh_file_only_once(ring, tmp_path, monkeypatch):
     monkeypatch.setattr("hspinn_lightning.callbacks.ending.write_figures", lambda *_: None)
-    monkeypatch.setattr("hspinn_lightning.assessment.verdict.POINTS", 256)
     monkeypatch.setenv("PL_GLOBAL_SEED", "0")
     mesh = ring(8)
     (tmp_path / "ring.yaml").write_text(
