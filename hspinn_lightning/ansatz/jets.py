@@ -11,6 +11,7 @@ from itertools import combinations
 import sympy
 from sympy.utilities.iterables import multiset_partitions
 
+from hspinn_lightning.algebra.building import linear_parts
 from hspinn_lightning.algebra.symbols import Index, Partial, partials
 
 Channel = dict[Index, float]
@@ -60,8 +61,8 @@ class Basis:
         used = {partial.by for partial in partials(expressions, fields)}
         highest = sorted(used - {part for index in used for part in _parts(index)} - {()})
         slopes = {
-            index: [e.diff(Partial(field, index).symbol) for e in expressions for field in fields]
-            for index in highest
+            index: [_slope(e, Partial(field, index).symbol) for e in expressions for field in fields]
+            for index in (highest if len(highest) > 1 else ())
         }
         channels: list[Channel] = []
         for index in highest:
@@ -72,6 +73,12 @@ class Basis:
             else:
                 channels.append({index: 1.0})
         return cls(channels)
+
+
+def _slope(expression: sympy.Expr, variable: sympy.Symbol) -> sympy.Expr:
+    """SymPy's own derivative is slow, and the highest derivatives mostly enter linearly."""
+    parts = linear_parts(expression, variable)
+    return parts[0] if parts else expression.diff(variable)
 
 
 def _constant_ratio(these: Sequence[sympy.Expr], those: Sequence[sympy.Expr]) -> float | None:

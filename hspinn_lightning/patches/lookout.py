@@ -50,8 +50,9 @@ class Lookout:
         low, high = (np.full((len(tiling), len(self._values)), bound) for bound in (np.inf, -np.inf))
         for points in (each for each in every if each.group is self.group):
             values = self._at(points, times)
-            np.fmin.at(low, points.cells[0], values.min(axis=1).T)
-            np.fmax.at(high, points.cells[0], values.max(axis=1).T)
+            for own, lowest, highest in zip(np.nan_to_num(values), low.T, high.T, strict=True):
+                np.minimum.at(lowest, points.cells[0], own.min(axis=0))
+                np.maximum.at(highest, points.cells[0], own.max(axis=0))
         probes, values = self._probes, self._values.T
         if window:
             within = np.flatnonzero((probes["t"] >= min(window)) & (probes["t"] <= max(window)))

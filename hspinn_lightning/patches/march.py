@@ -32,7 +32,7 @@ BRIEF = (0, 1e-3, 3e-2)
 """Likewise: n times sooner than this share of the span after the start or a switch, a window may be n
 times as wrong. At a rough start no length would do otherwise."""
 COSTLY = 4500
-"""In two dimensions, windows with fewer unknowns than this at a moment are cheap, and held to a lower error."""
+"""In two dimensions, a window with fewer unknowns at a moment is cheap, and is held to a lower error."""
 SHORTEST = 1e-13
 """Of a window, relative to the time."""
 MERGE_EVERY = 6

@@ -238,7 +238,7 @@ class Rows:
         return through
 
     def by_unknowns(self, slopes: list[Tensor], offsets: Tensor, names: Sequence[str]) -> Tensor:
-        """(unknowns, blocks, residuals, moments, points): the slopes in the constants, then in the integrals."""
+        """(unknowns, blocks, residuals, moments, points): the slopes in constants and integrals."""
         found = offsets.new_zeros(len(names), self.shape[0], len(self.residuals), *self.shape[1:])
         lifted = {
             unknown: self._as_jets(program(self._edge | self._unknowns(offsets, self._edge)))

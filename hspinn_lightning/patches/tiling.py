@@ -16,18 +16,21 @@ from hspinn_lightning.geometry import quadrature
 from hspinn_lightning.geometry.places import Boundary, Section
 from hspinn_lightning.geometry.quadrature import Level, Rule
 from hspinn_lightning.geometry.surfaces import Array, Mask
-from hspinn_lightning.lifting.survey import count
+from hspinn_lightning.lifting.survey import count, rows
 from hspinn_lightning.loss.nodes import place_nodes
 from hspinn_lightning.loss.terms import Group
 from hspinn_lightning.optim.team import Team
 from hspinn_lightning.patches.blueprint import Blueprint
 from hspinn_lightning.patches.breaks import as_level, fixed_switches
 from hspinn_lightning.patches.programs import Residuals
+from hspinn_lightning.patches.thinning import thinned
 from hspinn_lightning.patches.tree import Cell, Numbers, neighbours
 from hspinn_lightning.problem.sampling import Columns
 
 READINGS = 1e-2
 """The weight of a field's readings, all together. They are noisy, so the equations must win."""
+MOST_POINTS = {2: 3.5, 3: 1.3}
+"""By dimension: in a cut cell, over those in a whole one."""
 SIDE = 2e-13
 """How far from an interface its two materials are looked up, relative to the coordinates."""
 
@@ -144,15 +147,44 @@ class Tiling:
             self._relative(rule, self._high - self._low),
         )
         places = rule.points[None, :, self._axes]
-        return Points(
-            residuals, "equations", cells, cells[None], [columns], places, weights, self.blueprint.groups[0]
+        return self._thinned(
+            Points(
+                residuals,
+                "equations",
+                cells,
+                cells[None],
+                [columns],
+                places,
+                weights,
+                self.blueprint.groups[0],
+            )
         )
 
     @cached_property
     def points(self) -> list[Points]:
         conditions = [each for group in self.blueprint.groups[1:] for each in self._of_group(group)]
         every = [self.interior, *conditions, *self._faces(), *self._interfaces()]
-        return [each for each in every if len(each.block) and len(each.residuals)]
+        return [
+            every[0],
+            *(self._thinned(each) for each in every[1:] if len(each.block) and len(each.residuals)),
+        ]
+
+    def _thinned(self, points: Points) -> Points:
+        dimension = len(self._axes)
+        if dimension < 2 or points.kind == "readings":
+            return points
+        most = MOST_POINTS[dimension] * self.order ** (dimension - (points.kind != "equations") / 2)
+        kept, weights = thinned(points.block, points.places[0], points.weights, round(most))
+        if len(kept) == len(points.block):
+            return points
+        columns = [rows(each, kept) for each in points.columns]
+        return points._replace(
+            block=points.block[kept],
+            cells=points.cells[:, kept],
+            columns=columns,
+            places=points.places[:, kept],
+            weights=weights,
+        )
 
     def _of_group(self, group: Group) -> Iterator[Points]:
         expressions, place = [row.residual for row in group.rows], group.source
@@ -164,9 +196,9 @@ class Tiling:
             return
         wheres = [where for _, where in place.parts] if isinstance(place, Boundary) else [place.where]
         for where in dict.fromkeys(wheres):
-            rows, fixed = expressions, where
+            gated, fixed = expressions, where
             if self.blueprint.marches and where.has(symbol("t")):
-                rows, fixed = [sympy.Piecewise((each, where), (0, True)) for each in rows], sympy.true
+                gated, fixed = [sympy.Piecewise((each, where), (0, True)) for each in gated], sympy.true
             kinks = fixed_switches(self.blueprint.problem, [fixed, *expressions])
             kinks = [
                 k
@@ -182,7 +214,7 @@ class Tiling:
             if fixed != sympy.true:
                 kept &= as_level(self.blueprint.problem, fixed)(points).astype(bool)
             columns, places = self._columns(points[kept], normals[kept]), points[kept][None, :, self._axes]
-            residuals = self.blueprint.residuals(rows)
+            residuals = self.blueprint.residuals(gated)
             yield Points(
                 residuals,
                 "condition",
