@@ -18,7 +18,7 @@ MAY_MIX = {"copy_", "__set__", "new_tensor", "_has_compatible_shallow_copy_type"
 
 def is_on_device(tensor):
     with torch._C.DisableTorchFunction():
-        return tensor.untyped_storage()._cdata in TAGGED
+        return torch.func.debug_unwrap(tensor).untyped_storage()._cdata in TAGGED
 
 
 def tensors(*values):
@@ -27,7 +27,8 @@ def tensors(*values):
 
 def tag(result):
     for tensor in tensors(result):
-        TAGGED[tensor.untyped_storage()._cdata] = tensor.untyped_storage()
+        storage = torch.func.debug_unwrap(tensor).untyped_storage()  # torch.func wraps its tensors
+        TAGGED[storage._cdata] = storage
     return result
 
 
@@ -132,3 +133,25 @@ def test_a_stage_trains_and_resumes_on_a_device_and_is_then_tested_on_the_cpu(tr
         patch.undo()
         (tested,) = expected.trainer.test(run.model, problem(), verbose=False)
     assert tested["error/u/rel_l2"] == pytest.approx(expected.summary["errors"]["u"]["rel_l2"])
+
+
+@pytest.mark.parametrize("space", ["", "x", "xy"])
+def test_a_march_runs_and_resumes_on_a_device(train, monkeypatch, space):
+    domain, point = {x: [0, 1] for x in [*space, "t"]}, dict.fromkeys([*space, "t"], 0.05)
+    conditions = (
+        ["u = 0 on x = 0", "u_n = 0 on rest", "u = sin(pi*x/2) on t = 0"] if space else ["u = 1 on t = 0"]
+    )
+    data = domain, ["u_t = laplace(u)/20 - u^2" if space else "u_t = -u^2"], conditions
+    settings, last = {"patches": {"steps": 4}, "tolerance": 1e-5, "estimate": False}, None
+    expected = train(hs.PDE(*data), **settings).model(**point)["u"]
+    with CudaRules():
+        monkeypatch.setattr("hspinn_lightning.module.Team", StrictTeam)
+        for steps in 2, -1:
+            run = train(
+                hs.PDE(*data),
+                {"strategy": SingleDeviceStrategy(DEVICE), "max_steps": steps},
+                last,
+                **settings,
+            )
+            last = run.last
+        assert run.model(**point)["u"] == pytest.approx(expected, abs=1e-9)

@@ -87,7 +87,7 @@ def test_it_trains_reports_resumes_and_is_part_of_the_solution(fit, capsys):
     assert summary["steps"]["shift"] == 3 and model.trainer.global_step == 5
     assert model(t=0.5)["u"] == hs.load(folder)(t=0.5)["u"] == pytest.approx(untrained + 0.5 * unit)
     assert hs.load(folder / "checkpoints/last.ckpt")(t=0.5)["u"] == pytest.approx(untrained + 0.75 * unit)
-    assert "because the offset reached 0.75." in capsys.readouterr().out
+    assert "because the offset reached 0.75, after" in capsys.readouterr().out
     assert [each.value for each in EventAccumulator(str(folder)).Reload().Scalars("offset")] == [0.5, 0.75]
     assert "Shifting" in [text.get_text() for text in error_figure(summary["history"]).axes[0].texts]
 
@@ -97,4 +97,10 @@ def test_an_older_checkpoint_takes_it_only_when_asked(fit, steps):
     path = Path(__file__).parents[1] / "runs/format_1.ckpt"
     stored = torch.load(path, weights_only=True)["hspinn"]
     model, _ = fit(hs.PDE(**stored["problem"], sampling=stored["sampling"]), steps, path)
-    assert model.progress.done == {"adam": 3, "lbfgs": 3, "gauss_newton": 4, "shift": steps or 0}
+    assert model.progress.done == {
+        "adam": 3,
+        "lbfgs": 3,
+        "gauss_newton": 4,
+        "patches": 0,
+        "shift": steps or 0,
+    }

@@ -49,7 +49,7 @@ def test_a_kink_is_allowed_only_to_a_field_whose_flux_asks_for_it(train):
 )
 def test_a_run_that_is_lost_starts_over(train, domain, equation, condition, exact):
     pde = hs.PDE(domain, [equation], [condition], exact={"u": exact}, sampling=FEW)
-    run = train(pde, {"max_steps": 300}, tolerance=1e-5)
+    run = train(pde, {"max_steps": 300}, network={"depth": 4}, tolerance=1e-5)
     assert run.model.run.stage.restarts > 0
     assert run.summary["errors"]["u"]["rel_l2"] < 1e-3
 
@@ -71,7 +71,7 @@ def test_adam_then_lbfgs_solves_the_papers_burgers_problem(train, settings):
         hs.Burgers(sampling={"interior": 128}), network={"width": 12, "depth": 2}, **stages, **settings
     )
     assert run.summary["errors"]["u"]["rel_l2"] < (1e-2 if settings.get("constraints") else 2e-3)
-    assert run.summary["steps"] == {"adam": 30, "lbfgs": 200, "gauss_newton": 0}
+    assert run.summary["steps"] == {"adam": 30, "lbfgs": 200, "gauss_newton": 0, "patches": 0}
     assert run.trainer.global_step == 230
     assert str(run.model.weights.dtype).endswith(settings.get("dtype", "float64"))
 
