@@ -31,6 +31,8 @@ RAISES = (2, 1, -1)
 """Of the degree and the moments: the first that can be afforded. Poorer patches overstate the error."""
 ENOUGH = 0.35
 """The share of the residual that the richer patches may leave. Above it their cells are split."""
+MOST_LEFTOVER = 0.8
+"""A better solution that keeps more than this share shows too little of the error."""
 ROUNDING = 1e-11
 KEEP_NETWORK = 1e-3
 """The patches correct a network whose residual is below this, and take the place of any other."""
@@ -128,16 +130,20 @@ def enrich_cells(solution: Approximation, blueprint: Blueprint, allowance: Allow
     before = float(np.linalg.norm(claims))
     graded = own.space.on(_split(own, claims, singular_only=True)) if before > ROUNDING else own.space
     spaces = (_raised(graded, by) for by in RAISES)
-    if (space := next((each for each in spaces if _cost(each) < allowance.left), None)) is None:
+    if (space := next((each for each in spaces if 1.5 * _cost(each) < allowance.left), None)) is None:
         raise NoEstimate(TOO_COSTLY)
     found = Richer(solution, 1.0, UNSOLVED)
     for _ in range(6):
         newton = _newton(space, found.solution)
-        if blueprint.is_linear and not space.is_delicate and newton.linearisation.factor.by_roots:
-            allowance.spend(newton.work)
-            newton = _newton(space := replace(space, is_delicate=True), found.solution)
         if not _solves(newton, min(before, 1e-3) / 30, allowance):
             break
+        if (
+            blueprint.is_linear
+            and newton.is_delicate > space.is_delicate
+            and 3 * _cost(space) < allowance.left
+        ):
+            space = replace(space, is_delicate=True)  # as the training did, which conserves more strictly
+            continue
         claims, guess = _claims(newton), newton.guess
         richer = space.solution(space.patchwork(guess.weights, jumps=_jumps(newton)), guess.offsets)
         if space.degree < own.space.degree:

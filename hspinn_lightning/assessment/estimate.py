@@ -10,7 +10,13 @@ from torch import Tensor
 
 from hspinn_lightning.ansatz.patchwork import Patched, Patchwork
 from hspinn_lightning.assessment.allowance import Allowance, NoEstimate
-from hspinn_lightning.assessment.enrichment import Richer, enrich_cells, enrich_windows, patch_network
+from hspinn_lightning.assessment.enrichment import (
+    MOST_LEFTOVER,
+    Richer,
+    enrich_cells,
+    enrich_windows,
+    patch_network,
+)
 from hspinn_lightning.assessment.members import Member, members, restated, to_shares
 from hspinn_lightning.assessment.openness import Openings, open_fields
 from hspinn_lightning.assessment.probes import Probes, difference, reached, worst
@@ -24,8 +30,6 @@ Errors = dict[str, dict[str, float]]
 Unsuited = Callable[[Approximation], str | None]
 """Why patches cannot serve the problem of a solution, if they cannot."""
 
-MOST_LEFTOVER = 0.8
-"""A better solution that keeps more than this share of the residual shows too little of the error."""
 NOISE = 1e-8
 """Below this error it is rounding that keeps the residual from falling, and the difference shows that."""
 
@@ -106,12 +110,12 @@ def estimate_error(
     solution: Approximation, residual: float, priors: Tensor, unsuited: Unsuited, allowance: Allowance
 ) -> Estimate:
     """`residual` is the solution's, under the `priors` of the terms. Every rank must call this."""
-    estimate, every = Estimate(), []
+    estimate, every, unseen = Estimate(), [], 0.0
     try:
         cases = _cases(solution, unsuited)
         for index, (member, own, blueprint) in enumerate(cases):
             if blueprint and not index:
-                estimate.openings = open_fields(own, blueprint, allowance.team)
+                estimate.openings, unseen = open_fields(own, blueprint, allowance.team)
             if estimate.openings.names:
                 raise NoEstimate("the problem has no single solution to compare with")
             if ends := reached(own):
@@ -122,6 +126,7 @@ def estimate_error(
             errors = _agreed(probes.errors(richer.solution), own.x, allowance)
             estimate.seen = max(estimate.seen, worst(errors))
             factor = _trusted_factor(own, richer, worst(errors), allowance)
+            factor = max(factor, unseen / max(worst(errors), 1e-18))
             estimate.pairs.append(Pair(member, own, richer.solution, factor))
             every.append(
                 {f: {key: factor * value for key, value in each.items()} for f, each in errors.items()}

@@ -4,6 +4,7 @@ It is sought on the patches' first, coarse cells, with the equations linearised 
 """
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -23,8 +24,12 @@ from hspinn_lightning.problem.problem import Problem
 
 NOTHING = 1e-9
 """A change of the fields by their amplitude that moves the residuals by less than this is free."""
+STUCK = 1e-7
+"""The same for a change that Newton's steps cannot undo, since they then cannot find its right size either."""
 LITTLE = 1e-3
 """The same where the count of conditions is short: coarse cells cannot follow the free change closely."""
+FELT = 1e-12
+"""The least residual that the steps react to, given their rounding and damping."""
 MOST_WORK = 3e10
 _SHORT = re.compile(r"is missing|so there may be many solutions")
 
@@ -65,20 +70,31 @@ class _Modes:
     def normalised(self, change: Tensor) -> Tensor:
         return change / self.sizes(change).norm()
 
-    def kept(self, change: Tensor) -> Tensor:
-        """What a step of Newton's method leaves of a small change, by a central difference."""
-        guess, equations, ends = self.newton.guess, self.equations, []
+    def _both_ways(self, function: Callable[[Guess], Tensor], change: Tensor) -> Tensor:
+        """The derivative of a function of the guess along a change, by a central difference."""
+        guess, ends = self.newton.guess, []
         step = 1.0 if self.space.blueprint.is_linear else 1e-4
         for sign in step, -step:
             weights = guess.weights.clone()
-            weights[:, :, equations.moments.known :] += sign * change
-            ends.append(
-                self.newton.linearisation.correction(equations, guess._replace(weights=weights), None)
-            )
-        return change + (ends[0].weights - ends[1].weights) / (2 * step)
+            weights[:, :, self.equations.moments.known :] += sign * change
+            ends.append(function(guess._replace(weights=weights)))
+        return (ends[0] - ends[1]) / (2 * step)
 
-    def weakest(self) -> tuple[float, Tensor]:
-        """The least that a change of size one moves the residuals, and that change."""
+    def kept(self, change: Tensor) -> Tensor:
+        """What a step of Newton's method leaves of a small change."""
+        correction = self.newton.linearisation.correction
+        return change + self._both_ways(lambda guess: correction(self.equations, guess, None).weights, change)
+
+    def response(self, change: Tensor) -> float:
+        """‖J change‖ for a change of size one. It is measured, so a poor factor cannot make it too small."""
+        equations, sizes = self.equations, self.newton.linearisation.sizes
+        rows = self._both_ways(
+            lambda guess: equations.gathered(equations.at_points(guess, None), sizes), self.normalised(change)
+        )
+        return float(self.space.team.sum(rows.square().sum()).sqrt().nan_to_num(np.inf))
+
+    def weakest(self) -> tuple[float, Tensor, bool]:
+        """The least that a change moves the residuals; that change; and whether steps fail to undo it."""
         space, factor = self.space, self.newton.linearisation.factor
         blank = space.zeros(space.moments)
         noise = blank.new_tensor(np.random.default_rng(0).normal(size=blank.shape)) * 0.5 ** torch.arange(
@@ -89,10 +105,10 @@ class _Modes:
             noise * torch.where(masked, 1, self.newton.amplitudes)[..., None, None]
         )
         # The factor holds a change that is wholly free in place, so solving cannot undo it.
-        for _ in range(3):
+        for _ in range(5):
             lost = self.kept(lost)
-        if self.sizes(lost).norm() > 1e-4:
-            return 0.0, self.normalised(lost)
+        is_stuck = bool(self.sizes(lost).norm() > 1e-4)
+        changes = [change := self.normalised(lost)] if is_stuck else []
         for _ in range(3):  # inverse iteration: change ← (JᵀJ)⁻¹ M change, with M the matrix of `seen`
             with torch.enable_grad():
                 leaf = change.clone().requires_grad_()
@@ -100,8 +116,9 @@ class _Modes:
             pull = torch.autograd.grad(seen, leaf, seen.detach())[0] if seen.requires_grad else 0 * change
             pull = space.team.sum(pull).flatten(1)[..., None]
             change = factor.solve(pull.new_zeros(space.dissection.rows + 1, 1), pull)[0].view_as(blank)
-            gain, change = float(self.sizes(change).norm()), self.normalised(change)
-        return gain**-0.5 if gain else np.inf, change
+            change = self.normalised(change)
+        responses = [(self.response(each), each) for each in (*changes, change)]
+        return *min(responses, key=lambda pair: pair[0]), is_stuck
 
 
 def _linearised(space: PatchSpace, solution: Approximation) -> Newton:
@@ -120,28 +137,32 @@ def _linearised(space: PatchSpace, solution: Approximation) -> Newton:
     return newton
 
 
-def open_fields(solution: Approximation, blueprint: Blueprint, team: Team) -> Openings:
-    """Readings can stand in for any condition, so a problem that has some is not examined."""
+def open_fields(solution: Approximation, blueprint: Blueprint, team: Team) -> tuple[Openings, float]:
+    """What is open and, if nothing is, the relative error that no patches could reveal.
+
+    Readings can stand in for any condition, so a problem that has some is not examined.
+    """
     problem = blueprint.problem
     if problem.observations or not blueprint.box:
-        return Openings()
+        return Openings(), 0.0
     start = replace(solution, network=getattr(solution.network, "network", solution.network))
     space = PatchSpace.first(blueprint, start, False, team)
-    space = replace(space, moments=1)
+    space = replace(space, moments=1, is_delicate=True)
     if space.factor_work > MOST_WORK:
-        return Openings()
+        return Openings(), 0.0
     modes = _Modes(_linearised(space, solution))
-    least, change = modes.weakest()
+    least, change, is_stuck = modes.weakest()
+    least, is_stuck = float(team.agree(space.like.new_tensor(least))), team.any(is_stuck, space.like)
     lacking = [each for each in solution.formulation.notices if _SHORT.search(each)]
-    if not float(team.agree(space.like.new_tensor(least))) < (LITTLE if lacking else NOTHING):
-        return Openings()
+    if not (lacking and is_stuck or least < (LITTLE if lacking else STUCK if is_stuck else NOTHING)):
+        return Openings(), FELT / least * is_stuck
     sizes = modes.sizes(change)
     names = [name for name, size in zip(problem.fields, sizes, strict=True) if size > 0.05 * sizes.max()]
     causes = [_with_names(each, problem) for each in lacking] or [
-        "Either a condition is missing or says nothing new, or the problem is at a resonance (an eigenvalue)."
+        "Either a condition is missing or says nothing new, or the problem is at or very near a resonance."
     ]
-    finding = f"The problem does not determine {', '.join(names)}: other fields would fit it as well."
-    return Openings(names, [finding, *causes])
+    finding = f"Other values of {', '.join(names)} would meet the equations and conditions just as well."
+    return Openings(names, [finding, *causes]), 0.0
 
 
 def _with_names(notice: str, problem: Problem) -> str:

@@ -102,7 +102,7 @@ def quantity_errors(estimate: Estimate, moments: Columns, values: Array) -> Arra
         some, count = {x: column[chosen] for x, column in moments.items()}, int(chosen.sum())
         own = quantity_values(pair.solution, some, count) if pair.member else values[:, chosen]
         errors[:, chosen] = pair.factor * np.abs(quantity_values(pair.richer, some, count) - own)
-    return np.maximum(errors, 1e-15 * np.abs(values))
+    return np.maximum(errors, 1e-14 * np.abs(values))
 
 
 def named_quantities(solution: Approximation, estimate: Estimate) -> dict[str, dict[str, float | None]]:

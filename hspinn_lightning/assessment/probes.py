@@ -16,6 +16,8 @@ from hspinn_lightning.problem.sampling import Array, Columns, sample, sobol
 POINTS = 16_384
 ANCHORS = 8
 """The points over which the level of a field is averaged, if the problem leaves that free."""
+FADED = 0.01
+"""The share of the points, nearest to singular places, at which the error counts less."""
 CONSTANT = 1e-6
 """A field whose range is below this share of its expected amplitude counts as constant."""
 
@@ -91,7 +93,8 @@ class Probes:
     def errors(self, other: Approximation) -> dict[str, dict[str, float]]:
         """The solution's errors if the other were exact, as far as that reaches; faded where singular."""
         points = within_reach(other, self.points)
-        gaps = difference(self.solution, other, points) * Function(self.formulation.lifted.fade)(points)
+        fade = Function(self.formulation.lifted.fade)(points)
+        gaps = difference(self.solution, other, points) * np.fmin(fade / np.quantile(fade, FADED), 1)
         found = {}
         for (name, scale), gap, own, values in zip(
             self.formulation.scales.items(), gaps, self.values, fields_at(other, points), strict=True

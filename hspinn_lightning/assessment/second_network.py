@@ -11,7 +11,7 @@ from torch import Tensor
 from hspinn_lightning.ansatz.jets import Basis
 from hspinn_lightning.ansatz.networks import MLP, Tape, unpack
 from hspinn_lightning.assessment.allowance import TOO_COSTLY, Allowance, NoEstimate
-from hspinn_lightning.assessment.enrichment import Richer
+from hspinn_lightning.assessment.enrichment import MOST_LEFTOVER, Richer
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.loss.objective import Batch, Objective
 from hspinn_lightning.optim.gauss_newton import GaussNewton
@@ -79,4 +79,6 @@ def train_on_error(solution: Approximation, residual: float, priors: Tensor, all
             break
         optimizer.step(partial(replace, objective))
         allowance.spend(cost(network))
-    return Richer(replace(solution, network=network, x=best), lowest)
+    # What it leaves of the residual is the part that oscillates most, and so causes the least error.
+    trouble = None if lowest < MOST_LEFTOVER else "a second network could not lower the residual enough"
+    return Richer(replace(solution, network=network, x=best), min(lowest, 0.5), trouble)
