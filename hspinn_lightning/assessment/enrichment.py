@@ -236,7 +236,8 @@ def patch_network(probes: Probes, blueprint: Blueprint, residual: float, allowan
                 break
     if not found:
         raise NoEstimate(UNSOLVED if refinement.end else TOO_COSTLY)
-    return found
+    is_exact = refinement.end and refinement.course.roughness[-1] < ROUNDING  # at the first round already
+    return found._replace(leftover=0.0) if is_exact and not changes else found
 
 
 def _steps(driver: March | Refinement, allowance: Allowance) -> Iterator[None]:

@@ -25,7 +25,7 @@ from hspinn_lightning.problem.problem import Problem
 NOTHING = 1e-9
 """A change of the fields by their amplitude that moves the residuals by less than this is free."""
 STUCK = 1e-7
-"""The same for a change that Newton's steps cannot undo, since they then cannot find its right size either."""
+"""The same for a change that Newton's steps cannot undo: they cannot find its right size either."""
 LITTLE = 1e-3
 """The same where the count of conditions is short: coarse cells cannot follow the free change closely."""
 FELT = 1e-12
@@ -125,9 +125,11 @@ def _linearised(space: PatchSpace, solution: Approximation) -> Newton:
     """A march is linearised at one moment, as a step of the implicit Euler method."""
     window, moments = (), Moments.steady()
     if space.blueprint.marches:
-        first, last = reached(solution) or space.blueprint.span
+        first, last = space.blueprint.span
         window = (first, first + (last - first) / 16)  # type: ignore[assignment]
         moments = Moments.of_window(window, space.moments, max(space.blueprint.time_orders))
+    if ends := reached(solution):
+        moments = moments._replace(times=np.clip(window[1:], *sorted(ends)))
     values = space.fitted(moments, solution)
     start = values[:, :, :1].expand(-1, -1, moments.known, -1)
     newton = Newton(

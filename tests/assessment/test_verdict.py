@@ -61,6 +61,7 @@ def test_a_network_too_large_for_gauss_newton_is_refused_or_passed_over(train, c
         dict.fromkeys(kind.name for kind in sequence.STAGES),
         hs.Burgers().sampling,
         False,
+        False,
     )
     assert chosen.steps["gauss_newton"] == 0 < chosen.steps["lbfgs"]
     assert "Adam and L-BFGS" in notices[0]

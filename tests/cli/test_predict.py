@@ -4,6 +4,7 @@ from pathlib import Path
 import meshio
 import numpy as np
 import pytest
+from PIL import Image
 
 import hspinn_lightning as hs
 from hspinn_lightning import predict
@@ -69,3 +70,15 @@ def test_paraview_gets_a_file_for_each_time_with_the_hole_left_open(run, capsys)
 def test_bad_options_get_advice_and_write_nothing(run, refusal, arguments, advice):
     assert advice in refusal("predict", "--ckpt_path", run, *arguments.split())
     assert not list(Path().iterdir())
+
+
+def test_errors_and_an_animation_are_written(run, solution, refusal, monkeypatch):
+    monkeypatch.setattr(hs.Solution, "error", lambda self, **inputs: {"u": inputs["x"] + inputs["y"]})
+    write(run, "--grid 3 --at t=1 --error --output out.csv")
+    table = np.genfromtxt("out.csv", delimiter=",", names=True)
+    assert table.dtype.names == ("x", "y", "t", "u", "u_error", "inside")
+    assert table["u_error"] == pytest.approx(table["x"] + table["y"])
+    write(run, "--grid t=3 --output u.gif")
+    assert Image.open("u.gif").n_frames == 3
+    assert "Leave out" in refusal("predict", "--ckpt_path", run, "--output", "u.gif", "--at", "t=0")
+    assert "frames" in refusal("predict", "--ckpt_path", run, "--output", "u.gif", "--grid", "9")

@@ -1,4 +1,5 @@
 import io
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -6,6 +7,7 @@ import torch
 
 from hspinn_lightning.algebra.symbols import symbol
 from hspinn_lightning.ansatz.networks import MLP
+from hspinn_lightning.assessment.estimate import Estimate, Pair
 from hspinn_lightning.figures.fields import solution_figure
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.loss.formulation import Formulation, FormulationSettings
@@ -143,3 +145,13 @@ def test_a_figure_shows_in_a_notebook_whatever_its_names():
     figure = solution_figure(approximate(DECAY | {"fields": ["温度"], "equations": ["温度_t = 1"]}))
     assert figure._repr_png_().startswith(b"\x89PNG")
     assert figure.canvas.manager is None  # pyplot holds no reference to it
+
+
+def test_an_estimated_error_takes_the_place_of_the_residual():
+    approximation = approximate(PLATE)
+    richer = replace(approximation, x=approximation.x / 2)
+    estimate = Estimate({"u": {}}, pairs=[Pair({}, approximation, richer, 2.0)])
+    figure = solution_figure(approximation, estimate)
+    assert titles(figure) == ["u", "estimated error"]
+    x, y, values = pixels(figure.axes[1])
+    np.testing.assert_allclose(values, 2 * abs(u(approximation, x=x, y=y) - u(richer, x=x, y=y)), atol=1e-12)

@@ -1,0 +1,201 @@
+"""The estimate against the true error, for each way in which it is made."""
+
+import numpy as np
+import pytest
+import torch
+
+import hspinn_lightning as hs
+from hspinn_lightning.assessment import second_network
+from hspinn_lightning.assessment.allowance import Allowance
+from hspinn_lightning.assessment.estimate import estimate_error
+from hspinn_lightning.callbacks.ending import Ending
+
+LINE, SQUARE, FEW = {"x": [0, 1]}, {"x": [0, 1], "y": [0, 1]}, {"interior": 128}
+SMALL = {"network": {"width": 8, "depth": 2}}
+WAVY = {"equations": ["-u_xx = 3600*sin(60*x)"], "conditions": ["u = 0 on x = 0", "u = sin(60) on x = 1"]}
+
+
+def wavy():
+    return hs.PDE(LINE, **WAVY, exact={"u": "sin(60*x)"})
+
+
+def decay(**more):
+    conditions = ["u = 0 on boundary", "u = sin(pi*x) on t = 0"]
+    exact = {"u": "exp(-t)*sin(pi*x)"}
+    return hs.PDE(LINE | {"t": [0, 1]}, ["pi^2*u_t = u_xx"], conditions, exact=exact, sampling=FEW, **more)
+
+
+def ratio(summary, field="u"):
+    assert summary["estimated_errors"], summary["notices"]
+    return summary["estimated_errors"][field]["rel_range"] / summary["errors"][field]["rel_range"]
+
+
+def test_the_error_of_coarse_patches_is_found_point_by_point_and_stored(train):
+    run = train(wavy(), estimate=True, patches={"steps": 1})
+    assert run.summary["errors"]["u"]["rel_range"] > 1e-6
+    assert 0.9 < ratio(run.summary) < 1.6
+    solution, x = hs.load(run.folder), np.linspace(0, 1, 201)
+    assert solution._estimator.known(best=False)
+    true = np.abs(solution(x=x)["u"] - np.sin(60 * x))
+    assert np.abs(solution.error(x=x)["u"] - true).max() < 0.6 * true.max()
+    assert np.isnan(solution.error(x=2)["u"])
+    assert isinstance(solution.error(x=torch.tensor([0.5]))["u"], torch.Tensor)
+
+
+def test_a_checkpoint_without_an_estimate_makes_one_when_asked(train):
+    run = train(wavy(), patches={"steps": 1})
+    assert run.summary["estimated_errors"] is None
+    largest = hs.load(run.last).error(x=np.linspace(0, 1, 1001))["u"].max()
+    assert largest == pytest.approx(run.summary["errors"]["u"]["max_abs"], rel=0.6)
+
+
+def test_an_error_is_carried_through_the_windows(train):
+    """The orbit is unstable, so the error at the end is many times what any one window commits."""
+    pde = hs.PDE(
+        {"t": [0, 12]},
+        ["u_t = u - sin(8*t) + 8*cos(8*t)"],
+        ["u = 0 on t = 0"],
+        exact={"u": "sin(8*t)"},
+    )
+    summary = train(pde, estimate=True, tolerance=1).summary
+    assert summary["patches"]["windows"] > 3
+    assert summary["errors"]["u"]["rel_range"] > 1e-9
+    assert 0.7 < ratio(summary) < 1.5
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"constraints": "soft"}, {"dtype": "float32", "regulariser": 1e-3, "initial": "hard"}],
+    ids=["marched", "soft", "paper"],
+)
+def test_the_error_of_a_network_is_found(train, settings):
+    assert (
+        0.8
+        < ratio(train(decay(), estimate=True, gauss_newton={"steps": 8}, **SMALL, **settings).summary)
+        < 1.5
+    )
+
+
+def test_a_family_is_judged_by_some_members(train):
+    pde = hs.PDE(
+        LINE,
+        ["u_xx = k^2*u"],
+        ["u = 1 on x = 0", "u = exp(k) on x = 1"],
+        parameters={"k": [1, 2]},
+        sampling=FEW,
+    )
+    solution = hs.load(train(pde, estimate=True, gauss_newton={"steps": 4}, **SMALL).folder)
+    x = np.linspace(0, 1, 101)
+    for k in 1, 1.5, 2:
+        true = np.abs(solution(x=x, k=k)["u"] - np.exp(k * x))
+        assert solution.error(x=x, k=k)["u"] == pytest.approx(true, abs=0.1 * true.max())
+
+
+def test_above_three_coordinates_a_second_network_learns_the_error(train, monkeypatch):
+    monkeypatch.setattr(second_network, "WIDTHS", (12,))
+    monkeypatch.setattr(second_network, "MOST_STEPS", 6)
+    bump = "sin(pi*a)*sin(pi*b)*sin(pi*c)*sin(pi*d)"
+    pde = hs.PDE(
+        dict.fromkeys("abcd", (0, 1)),
+        [f"-laplace(u) = 4*pi^2*{bump}"],
+        ["u = 0 on boundary"],
+        exact={"u": bump},
+    )
+    run = train(pde, estimate=True, network={"width": 4, "depth": 1}, gauss_newton={"steps": 3})
+    assert 0.7 < ratio(run.summary) < 3
+    assert hs.load(run.folder).error(a=0.5, b=0.5, c=0.5, d=0.5)["u"] > 0
+
+
+def test_a_small_residual_with_a_large_error_is_not_converged(train):
+    """Near a resonance, a whole mode leaves next to no residual."""
+    equation = "u_xx + (pi^2 - 1e-3)*u = -(3*pi^2 + 1e-3)*sin(2*pi*x)"
+    pde = hs.PDE(LINE, [equation], ["u = 0 on boundary"], exact={"u": "sin(2*pi*x)"})
+    wrong = {"lifting": {"u": "sin(2*pi*x) + 0.2*sin(pi*x)"}, "adam": {"steps": 1, "lr": 0}, **SMALL}
+    assert train(pde, **wrong).summary["converged"]
+    summary = train(pde, estimate=True, **wrong).summary
+    assert not summary["converged"]
+    assert ratio(summary) == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"gauss_newton": {"steps": 32}, **SMALL}], ids=["patches", "network"]
+)
+def test_accuracy_is_kept_and_ends_the_run_early(train, settings):
+    def pde():
+        return hs.PDE(
+            LINE, ["u_xx = 400*u"], ["u = 1 on x = 0", "u = exp(-20) on x = 1"], exact={"u": "exp(-20*x)"}
+        )
+
+    summary = train(pde(), accuracy=1e-3, tolerance=0, **settings).summary
+    assert (summary["stopped_by"], summary["converged"]) == ("accuracy", True)
+    assert summary["errors"]["u"]["rel_range"] < 1e-3
+    assert sum(summary["steps"].values()) < sum(
+        train(pde(), tolerance=0, **settings).summary["steps"].values()
+    )
+
+
+def test_a_loose_tolerance_does_not_end_a_run_that_misses_its_accuracy(train):
+    summary = train(decay(), accuracy=1e-5, tolerance=0.1, gauss_newton={"steps": 80}, **SMALL).summary
+    assert summary["stopped_by"] == "accuracy"
+    assert summary["errors"]["u"]["rel_range"] < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"accuracy": 0}, "model.accuracy: '0' must be a number"),
+        ({"accuracy": 1e-3, "estimate": False}, "needs the estimate"),
+        ({"estimate": "no"}, "true or false"),
+    ],
+)
+def test_bad_settings_are_refused(settings, words):
+    with pytest.raises(hs.InputError, match=words):
+        hs.HSPINN(**settings)
+
+
+def test_no_estimate_is_made_beyond_its_allowance_or_after_a_signal(train, monkeypatch, capsys):
+    run = train(wavy(), patches={"steps": 1}).model.run
+    for allowance, words in (
+        (Allowance(1.0), "longer than"),
+        (Allowance(1e12, is_cancelled=lambda: True), "interr"),
+    ):
+        estimate = estimate_error(run.best, 1.0, run.priors(0), run.unpatchable, allowance)
+        assert estimate.errors is None
+        assert words in estimate.reason
+    monkeypatch.setattr(Ending, "_reason", lambda *_: "interrupt")
+    summary = train(wavy(), {"max_steps": 1}, estimate=True, tolerance=0).summary
+    assert (summary["estimated_errors"], summary["estimate_seconds"]) == (None, 0)
+    assert "not estimated, since the run was interrupted" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("domain", "equation", "conditions", "words"),
+    [
+        (SQUARE, "laplace(u) = 1", ["u = 0 on x = 0 and y = 0 and y = 1"], "missing on all or part of x = 1"),
+        (LINE, "u_xx + pi^2*u = sin(2*pi*x)", ["u = 0 on boundary"], "resonance"),
+        (LINE | {"t": [0, 1]}, "u_t = u_xx", ["u = 0 on x = 0", "u = x on t = 0"], "part of x = 1"),
+    ],
+)
+def test_what_is_left_open_is_named(train, capsys, domain, equation, conditions, words):
+    summary = train(hs.PDE(domain, [equation], conditions), estimate=True, patches={"steps": 1}).summary
+    assert (summary["undetermined"], summary["converged"]) == (["u"], False)
+    message = capsys.readouterr().out.partition("NOT CONVERGED: the problem does not determine u")[2]
+    assert message.count(words) == 1
+
+
+def test_a_free_constant_stays_a_notice_and_an_unbalanced_source_is_no_success(train, capsys):
+    balanced, unbalanced = (
+        train(
+            hs.PDE(LINE, [f"u_xx = {source}"], ["u_n = 0 on boundary"]), estimate=True, patches={"steps": 2}
+        )
+        for source in ("cos(pi*x)", "1")
+    )
+    assert (balanced.summary["converged"], balanced.summary["undetermined"]) == (True, [])
+    assert balanced.summary["estimated_errors"]["u"]["rel_range"] < 1e-9
+    assert not unbalanced.summary["converged"]
+    first, second = (
+        capsys.readouterr().out.partition("Converged: the estimated error")[2].split("NOT CONVERGED")
+    )
+    assert "fixed only up to a constant" in first
+    assert "stayed large" in second
+    assert "span of time" not in second
