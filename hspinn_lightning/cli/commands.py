@@ -29,7 +29,8 @@ from hspinn_lightning.cli.stored import stored_config
 from hspinn_lightning.errors import InputError
 from hspinn_lightning.files.checkpoint import locate
 from hspinn_lightning.module import HSPINN
-from hspinn_lightning.pdes.pde import PDE, TABLES
+from hspinn_lightning.pdes.pde import PDE
+from hspinn_lightning.pdes.sources import move_files
 
 EXIT_STATUS = {"nan": 1, "interrupt": 130, "sigterm": 143}
 
@@ -133,9 +134,9 @@ class CommandLine(LightningCLI):
     def saved_config(self, folder: Path) -> str:
         """The config of the run in `folder`, which outlives the run that it was resumed from."""
         config = self.config.clone()
-        for key in (f"data.init_args.{table}" for table in TABLES):
-            if self.trainer.checkpoint_callbacks and str(config.get(key)).endswith(".ckpt"):
-                config[key] = os.path.abspath(folder / "checkpoints" / "last.ckpt")
+        if self.trainer.checkpoint_callbacks:
+            own = os.path.abspath(folder / "checkpoints" / "last.ckpt")
+            move_files(config.data.get("init_args", {}), lambda path: own if path.endswith(".ckpt") else path)
         config.ckpt_path = None  # where to resume from is said each time
         return self.parser.dump(config, skip_unset=False)
 

@@ -11,7 +11,7 @@ import torch
 from lightning.pytorch import LightningDataModule
 
 from hspinn_lightning.errors import InputError, did_you_mean
-from hspinn_lightning.pdes.sources import TABLES, read_files
+from hspinn_lightning.pdes.sources import read_files
 from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.problem.sampling import Draw, Sampler, Sampling
 
@@ -22,8 +22,6 @@ Lines = Sequence[Expression | Mapping[str, Expression]] | Mapping[str, Expressio
 Columns = Mapping[str, Sequence[float]]
 Table = Columns | str | Path  # what stands after Path would be saved as text
 Unknown = Expression | Mapping[str, Expression] | Sequence[Expression]
-
-__all__ = ["PDE", "TABLES"]
 
 
 class PDE(LightningDataModule):

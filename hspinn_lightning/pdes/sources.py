@@ -15,13 +15,12 @@ from hspinn_lightning.problem.declarations import outline
 from hspinn_lightning.problem.spec import signature
 from hspinn_lightning.problem.tabulated import has_options
 
-TABLES = ("observations", "reference")
 Keys = tuple[str, ...]
 
 
 def _slots(spec: Any) -> Iterator[tuple[Keys, Any, str]]:
     """Each place for a file: the keys of its entry, and the map and the key under which it stands."""
-    for key in TABLES:
+    for key in "observations", "reference":
         if spec.get(key) is not None:
             yield (key,), spec, key
     for key in "tables", "shapes":

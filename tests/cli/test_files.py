@@ -27,6 +27,7 @@ def test_a_run_with_tables_resumes_from_its_checkpoint_alone(monkeypatch):
     assert tables["k(T)"] == {"file": str(Path("my bath/steel.csv").absolute()), "interpolation": "linear"}
     shutil.rmtree("my bath")
     assert main(["fit", "--ckpt_path=lightning_logs/version_0", "--model.adam.steps=2"]) == 0
+    shutil.rmtree("lightning_logs/version_0")
     assert main(["check", "--config=lightning_logs/version_1/config.yaml"]) == 0
 
 
