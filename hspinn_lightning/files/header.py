@@ -11,6 +11,7 @@ SEPARATORS = (";", "\t", ",", "|", " ")
 _WORD = re.compile(r'"[^"]*"|\S+')
 _LABEL = re.compile(r"([^\W\d]\w*)\s*=\s*([-+]?(?:\d+[.,]?\d*|\.\d+)(?:[eE][-+]?\d+)?)")
 _UNIT = re.compile(r"\s*(?:[(\[{@/]|\sin\s).*")
+_MOVED = re.compile(r"^% ?(?=[xyzr]$)")  # COMSOL's first column, once it is the first no more
 
 
 @dataclass(frozen=True)
@@ -56,8 +57,14 @@ def _labelled(
     for index, cell in enumerate(cells):
         for name, value in _LABEL.findall(cell.partition("@")[2][:1000]):
             labels.setdefault(name, {})[index] = float(value.replace(",", "."))
-    plain = match([cell for cell in cells if "@" not in cell], names) if labels else {}
-    labels = {name: labels[name] for name in names if name in labels and name not in plain}
+    if not labels:
+        return match(cells, names), {}
+    plain = match([cell for cell in cells if "@" not in cell], names)
+    free, written = [name for name in names if name not in plain], list(labels)
+    # In `T (K) @ T=0.2` the column is T, so the label is t if that is wanted.
+    bare = {_UNIT.sub("", cell) for cell in cells}
+    free = [name for name in free if name not in bare or name.swapcase() not in set(free) - bare]
+    labels = {name: labels[written[found[0]]] for name, found in match(written, free).items()}
     return match(cells, [name for name in names if name not in labels]), labels
 
 
@@ -82,6 +89,7 @@ def match(cells: list[str], names: Sequence[str]) -> dict[str, list[int]]:
         lambda text: text,
         lambda text: _UNIT.sub("", text),
         lambda text: _UNIT.sub("", text).casefold(),
+        lambda text: _MOVED.sub("", _UNIT.sub("", text).casefold()),
     ]
     columns: dict[str, list[int]] = {}
     for spell in spellings:

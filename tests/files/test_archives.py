@@ -119,3 +119,24 @@ def test_comsols_column_for_each_time(tmp_path, gap):
     assert read(tmp_path / "u.csv", "x", "t", "u") == found
     with pytest.raises(InputError, match="could be 'u'"):
         read(tmp_path / "u.txt", "x", "u")
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "T (K) @ t=0,% X,T (K) @ t=0.2",
+        "T (K) @ T=0,X,T (K) @ T=0.2",
+        "T @ T=0,% x,T @ T=0.2",
+    ],
+)
+def test_comsols_columns_in_another_order_or_case(tmp_path, header):
+    (tmp_path / "T.csv").write_text(f"{header}\n1,0.5,2\n")
+    assert read(tmp_path / "T.csv", "x", "t", "T") == {"x": [0.5, 0.5], "t": [0, 0.2], "T": [1, 2]}
+
+
+def test_a_label_goes_to_its_own_spelling_first(tmp_path):
+    (tmp_path / "k.csv").write_text("t;k @ T=300;k @ T=400\n0;1;2\n")
+    assert read(tmp_path / "k.csv", "t", "T", "k") == {"t": [0, 0], "T": [300, 400], "k": [1, 2]}
+    (tmp_path / "k.csv").write_text("x;k @ T=300;k @ T=400\n0;1;2\n")
+    with pytest.raises(InputError, match="has no column 't'"):
+        read(tmp_path / "k.csv", "t", "T", "k")
