@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from hspinn_lightning.geometry.facets import Facets
+from hspinn_lightning.geometry.pieces import Piece
 from hspinn_lightning.geometry.polyhedra import sharp_corners
-from hspinn_lightning.geometry.region import Piece, Region
+from hspinn_lightning.geometry.region import Region
 from hspinn_lightning.geometry.surfaces import Arc, Array, Segment
 
 

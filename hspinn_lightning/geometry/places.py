@@ -10,7 +10,8 @@ from sympy.logic.boolalg import Boolean
 
 from hspinn_lightning.algebra.program import Function
 from hspinn_lightning.errors import InputError
-from hspinn_lightning.geometry.region import TOLERANCE, Piece, Region
+from hspinn_lightning.geometry.pieces import Piece
+from hspinn_lightning.geometry.region import TOLERANCE, Region
 from hspinn_lightning.geometry.surfaces import Array, Mask
 
 _TRIALS = 2**15
@@ -33,8 +34,11 @@ class Place:
     @cached_property
     def share(self) -> float:
         """About what share of its points `map` keeps; 0 if the place is empty."""
-        unit = np.random.default_rng(0).random((_TRIALS, len(self.region.domain) + 1))
-        return next((float(share) for n in (1024, _TRIALS) if (share := self._map(unit[:n])[2].mean())), 0.0)
+        for count in 1024, _TRIALS:
+            unit = np.random.default_rng(0).random((count, len(self.region.domain) + 1))
+            if share := float(self._map(unit)[2].mean()):
+                return share
+        return 0.0
 
     def map(self, unit: Array) -> tuple[Array, Array, Mask]:
         """Points, outward normals and which to keep, from (n, len(domain) + 1) points of the unit cube."""

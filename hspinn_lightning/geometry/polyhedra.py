@@ -1,8 +1,7 @@
 """A shape from a mesh, with its named places and volumes."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -15,23 +14,6 @@ from hspinn_lightning.geometry.surfaces import Array, Index, Mask
 
 _SNAP = 1e-6
 """Of the box's width: a point this close to a face lies on it, since STL has seven digits."""
-
-
-@dataclass(frozen=True, eq=False)
-class Partition:
-    """The facets between two volumes. Called with (n, len(domain)) points, it gives their distance from the
-    facets, positive in the first volume alone."""
-
-    names: tuple[str, str]
-    facets: Facets  # their inner side is the first volume
-    volume: Facets
-    columns: Sequence[int]
-
-    def __call__(self, points: Array) -> Array:
-        return np.where(self.is_positive(points), 1, -1) * self.facets.distance(points[:, self.columns])
-
-    def is_positive(self, points: Array) -> Mask:
-        return self.volume.inside(points[:, self.columns])
 
 
 class Polyhedron:
@@ -93,21 +75,6 @@ class Polyhedron:
         for k, mark in enumerate(kinds):
             names = tuple(name for name, has in zip(self.places, mark, strict=False) if has)
             yield names, Facets(corners[kind == k], 3 * _SNAP * float((high - low).max()))
-
-    def partitions(self, columns: Sequence[int]) -> Iterator[Partition]:
-        """Each facet between two volumes is in one. Cells without a name count as the volume ""."""
-        earlier: list[Facets] = []
-        for name, volume in self.volumes.items():
-            corners = self._turned_inward(self._outlines[name], volume)[1]
-            inner, outer = self._beside(corners)
-            left = self.inside(outer)
-            for other in earlier:
-                left &= other.inside(inner) == other.inside(outer)
-            for neighbour, other in (*self.volumes.items(), ("", self._whole)):
-                if (chosen := left & other.inside(outer) & (~other.inside(inner) | (not neighbour))).any():
-                    yield Partition((name, neighbour), Facets(corners[chosen]), volume, columns)
-                    left &= ~chosen
-            earlier.append(volume)
 
     def _beside(self, corners: Array) -> tuple[Array, Array]:
         """Points just off each facet: on the side that its normal points to, and on the other."""

@@ -15,8 +15,8 @@ from hspinn_lightning.geometry.corners import corners, end_points
 from hspinn_lightning.geometry.cutting import Cutter, Level, Rule, cut_boxes, free_axes, merged, split_rule
 from hspinn_lightning.geometry.facet_rules import on_facets
 from hspinn_lightning.geometry.facets import Facets
-from hspinn_lightning.geometry.polyhedra import Partition
-from hspinn_lightning.geometry.region import Piece, Region
+from hspinn_lightning.geometry.pieces import Piece
+from hspinn_lightning.geometry.region import Region
 from hspinn_lightning.geometry.shapes import Quadric
 from hspinn_lightning.geometry.simplices import ROUNDING, within
 from hspinn_lightning.geometry.slicing import Cutting, in_boxes
@@ -48,8 +48,6 @@ def level_rule(
     """
     levels = [other for other in levels if other is not level]
     cutting = _cutting(region, region.pieces, levels, _inside(region, low, high))
-    if isinstance(level, Partition):
-        return _thinned(on_facets(cutting, level.facets, 1, low, high, order), low, high, order, levels)
     return _rule(cutting, low, high, order, levels, Cutter(level))
 
 
@@ -108,10 +106,7 @@ def _rule(
 
 def _thinned(rule: Rule, low: Array, high: Array, order: int, levels: Sequence[Level]) -> Rule:
     """Each box's part on each side of the levels is thinned alone."""
-    signs = (
-        each.is_positive(rule.points) if isinstance(each, Partition) else each(rule.points) > 0
-        for each in levels
-    )
+    signs = (each(rule.points) > 0 for each in levels)
     parts = unique_rows(np.column_stack([rule.box, *signs]))[1] if levels and len(rule.box) else rule.box
     return thinned(rule, parts, order, int(free_axes(low, high).sum()) - bool(rule.normals.any()))
 
@@ -156,9 +151,8 @@ def _cutting(
 ) -> Cutting:
     patches = dict.fromkeys(piece.patch for piece in pieces if not piece.face)
     smooth = [_cutter(region, patch) for patch in patches if not isinstance(patch, Facets)]
-    smooth += [Cutter(level) for level in levels if not isinstance(level, Partition)]
+    smooth += [Cutter(level) for level in levels]
     faceted = [patch for patch in patches if isinstance(patch, Facets)]
-    faceted += [level.facets for level in levels if isinstance(level, Partition)]
     return Cutting(smooth, faceted, region.columns, keep)
 
 

@@ -14,8 +14,9 @@ from hspinn_lightning.algebra.symbols import Partial, integral_names, partials, 
 from hspinn_lightning.algebra.syntax import places
 from hspinn_lightning.algebra.tokens import Tokens
 from hspinn_lightning.errors import InputError, TooRough
+from hspinn_lightning.geometry.pieces import Piece
 from hspinn_lightning.geometry.places import Boundary, Section, rest
-from hspinn_lightning.geometry.region import Piece, Region
+from hspinn_lightning.geometry.region import Region
 from hspinn_lightning.problem.equations import Equation, checked, read_sides
 from hspinn_lightning.problem.spec import SPLIT, Line, blame
 

@@ -1,6 +1,6 @@
 """The keys `shapes` and `region`, read into geometry."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -12,7 +12,6 @@ from hspinn_lightning.geometry.places import Section
 from hspinn_lightning.geometry.polyhedra import Polyhedron
 from hspinn_lightning.geometry.region import Region, Tree
 from hspinn_lightning.geometry.shapes import SHAPES, Shape
-from hspinn_lightning.geometry.surfaces import Array, Mask
 from hspinn_lightning.limits import MAX_REGION_TERMS
 from hspinn_lightning.problem.declarations import Intervals
 from hspinn_lightning.problem.spec import as_text, blame, entries
@@ -21,7 +20,7 @@ from hspinn_lightning.problem.spec import as_text, blame, entries
 def read_region(
     spec: Mapping[str, Any], scope: Scope, domain: Intervals, periodic: Collection[str]
 ) -> Region:
-    shapes = _shapes(spec, scope)
+    shapes = read_shapes(spec, scope)
     for name, shape in shapes.items():
         if isinstance(shape, Polyhedron):
             with _blame(name, spec["shapes"][name]):
@@ -41,18 +40,7 @@ def read_region(
     return region
 
 
-def volumes(spec: Mapping[str, Any], scope: Scope) -> dict[str, Callable[[Array], Mask]]:
-    """For each shape, and each named volume of a mesh, which of (n, len(space)) points lie inside."""
-    shapes = _shapes(spec, scope)
-    found: dict[str, Callable[[Array], Mask]]
-    found = {name: shape.inside for name, shape in shapes.items() if shape.dimension == len(scope.space)}
-    for shape in shapes.values():
-        if isinstance(shape, Polyhedron):
-            found |= {name: volume.inside for name, volume in shape.volumes.items()}
-    return found
-
-
-def _shapes(spec: Mapping[str, Any], scope: Scope) -> dict[str, Shape]:
+def read_shapes(spec: Mapping[str, Any], scope: Scope) -> dict[str, Shape]:
     declared = entries(spec, "shapes", "{pin: 'disk([0, 0], 1)'}")
     shapes, taken = {}, {"box", "boundary", "rest", *scope.coordinates, *declared}
     for name, entry in declared.items():

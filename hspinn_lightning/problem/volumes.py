@@ -29,7 +29,7 @@ from hspinn_lightning.geometry.shapes import Polygon, Shape
 from hspinn_lightning.geometry.surfaces import Segment
 from hspinn_lightning.problem.declarations import intervals
 from hspinn_lightning.problem.interpolation import Array
-from hspinn_lightning.problem.regions import _shapes, read_region
+from hspinn_lightning.problem.regions import read_region, read_shapes
 
 MOST_PLANES = 12
 GRID = {2: 257, 3: 49}
@@ -49,7 +49,7 @@ class Volumes:
 
     def __call__(self, name: str, scope: Scope) -> sympy.Basic:
         if name not in self._made:
-            shapes = _shapes(self._spec, scope)
+            shapes = read_shapes(self._spec, scope)
             known: dict[str, Shape | Facets] = {
                 own: shape for own, shape in shapes.items() if shape.dimension == len(scope.space)
             }

@@ -10,8 +10,8 @@ from sympy.core.relational import Relational
 
 from hspinn_lightning.algebra.program import Function, Program
 from hspinn_lightning.algebra.symbols import Partial, normal, partials, symbol
+from hspinn_lightning.geometry.pieces import Piece
 from hspinn_lightning.geometry.places import Boundary, Section
-from hspinn_lightning.geometry.region import Piece
 from hspinn_lightning.problem.conditions import is_axis
 from hspinn_lightning.problem.consistency import Probe
 from hspinn_lightning.problem.problem import Problem

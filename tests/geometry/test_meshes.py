@@ -22,7 +22,7 @@ from hspinn_lightning.geometry.quadrature import (
 )
 from hspinn_lightning.loss.formulation import Formulation, FormulationSettings
 from hspinn_lightning.problem.problem import Problem
-from hspinn_lightning.problem.regions import volumes
+from hspinn_lightning.problem.regions import read_shapes
 
 PLANE, SPACE = dict.fromkeys("xy", [-1, 1]), dict.fromkeys("xyz", [-1, 1])
 
@@ -84,22 +84,13 @@ def test_time_is_an_axis_like_any_other(ring):
     assert measures(region, 2, 6) == pytest.approx((2 * area(1) - 2 * area(0.5), 2 * length(1.5)), rel=2e-5)
 
 
-def test_named_volumes_and_the_surface_between_them(ring):
-    found = problem(ring(), disc="disk([0, 0], 0.6)")
-    region, inside = found.region, volumes(found.spec, found.scope)
-    [level] = region.interfaces
-    low, high = boxes(region, 3)
-    rule = volume_rule(region, low, high, 8, [level])
-    for name, radii in ("steel", (0.5, 0.75)), ("foam", (0.75, 1)), ("part", (0.5, 1)):
-        assert rule.weights @ inside[name](rule.points) == pytest.approx(
-            area(radii[1]) - area(radii[0]), rel=1e-5
-        )
-    assert ((level(rule.points) > 0) == inside["steel"](rule.points)).all()
-    assert inside["disc"](np.array([[0, 0.59], [0, 0.61]])).tolist() == [True, False]
-    rule = level_rule(region, level, low, high, 8)
-    assert rule.weights @ (rule.points * rule.normals).sum(axis=1) == pytest.approx(-2 * area(0.75), rel=1e-6)
-    assert abs(level(rule.points)).max() < 1e-14
-    assert level(rule.points + 1e-6 * rule.normals) == pytest.approx(1e-6, rel=1e-6)
+def test_named_volumes(ring):
+    found = problem(ring())
+    part = read_shapes(found.spec, found.scope)["part"]
+    steel, foam = (part.volumes[name].inside for name in ("steel", "foam"))
+    points = np.array([[radius, 0.01] for radius in (0.4, 0.6, 0.8, 1.1)])
+    assert steel(points).tolist() == [False, True, False, False]
+    assert foam(points).tolist() == [False, False, True, False]
 
 
 def test_smooth_levels_and_flat_boxes_in_a_mesh(ring):
@@ -184,7 +175,6 @@ def test_facets_on_the_faces_of_the_box_and_of_cells(tmp_path):
     assert measures(region, 2, 5) == pytest.approx((2.6, 11.8), rel=1e-6)
     low, high = boxes(region, 2)
     assert all((low[boundary_rule(region, piece, low, high, 3).box, 2] < 0).all() for piece in region.pieces)
-    assert level_rule(region, region.interfaces[0], low, high, 3).weights.sum() == pytest.approx(1.3)
     low[:, 2] = high[:, 2] = 0
     assert volume_rule(region, low[::2], high[::2], 3).weights.sum() == pytest.approx(2.6)
     hollow = problem(block(tmp_path), SPACE, region="box - part").region

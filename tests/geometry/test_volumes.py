@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import shutil
 from pathlib import Path
 
 import meshio
@@ -13,7 +14,7 @@ from hspinn_lightning.algebra.program import Function
 from hspinn_lightning.cli.main import main
 from hspinn_lightning.geometry.places import Section
 from hspinn_lightning.lifting.interfaces import interfaces
-from hspinn_lightning.problem.regions import volumes
+from hspinn_lightning.problem.regions import read_shapes
 
 SQUARE = {"x": [-1, 1], "y": [-1, 1]}
 RING = {"domain": SQUARE, "region": "ring", "equations": ["div(where(in steel, 5, 1)*grad(u)) = 0"]}
@@ -36,9 +37,8 @@ def test_a_built_in_shape_is_followed_exactly(shape, at_corner):
     define = {"k": "where(in part, 2, 1)", "a": 0.5}
     problem = hs.PDE(SQUARE, ["laplace(u) = k"], define=define, shapes={"part": shape}).problem
     points = Section(problem.region).sample(5000, seed=1)[0]
-    np.testing.assert_array_equal(
-        holds(problem, "part", points), volumes(problem.spec, problem.scope)["part"](points)
-    )
+    part = read_shapes(problem.spec, problem.scope)["part"]
+    np.testing.assert_array_equal(holds(problem, "part", points), part.inside(points))
     assert holds(problem, "part", [[1, 0.99]]) == at_corner
 
 
@@ -56,7 +56,8 @@ def test_a_plane_between_volumes_is_followed_exactly(tmp_path):
         False,
     ]
     [interface] = interfaces(problem)
-    assert interface.continuous
+    assert interface.continuous and interfaces(problem)[0] is interface  # found once
+    assert interfaces(pickle.loads(pickle.dumps(problem)))[0].length == interface.length
 
 
 def test_the_flux_across_a_faceted_border_is_conserved(ring, train):
@@ -82,10 +83,8 @@ def test_any_other_border_is_smoothed(ring):
     meshio.gmsh.write(path, mesh, "2.2")
     problem = hs.PDE(**RING, shapes={"ring": {"file": path}}).problem
     points = Section(problem.region).sample(5000, seed=1)[0]
-    assert (
-        np.mean(holds(problem, "steel", points) != volumes(problem.spec, problem.scope)["steel"](points))
-        < 0.005
-    )
+    steel = read_shapes(problem.spec, problem.scope)["ring"].volumes["steel"]
+    assert np.mean(holds(problem, "steel", points) != steel.inside(points)) < 0.005
     [interface] = interfaces(problem)
     assert interface.continuous
 
@@ -111,3 +110,5 @@ def test_a_run_needs_its_mesh_file_only_once(ring, tmp_path, monkeypatch):
     mesh.unlink()
     assert main(["fit", "--ckpt_path=lightning_logs/version_0", "--model.adam.steps=2"]) == 0
     assert hs.load("lightning_logs/version_1").contains(x=[0.9, 1.9], y=0).tolist() == [False, True]
+    shutil.rmtree("lightning_logs/version_0")
+    assert main(["check", "--config=lightning_logs/version_1/config.yaml"]) == 0
