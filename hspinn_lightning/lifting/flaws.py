@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import sympy
 
+from hspinn_lightning.algebra.lookups import Lookup
 from hspinn_lightning.algebra.symbols import IfPositive, Partial, partials, symbol
 from hspinn_lightning.geometry.places import Boundary, Section
 from hspinn_lightning.lifting.parts import has_level, level
@@ -75,10 +76,10 @@ def at_start(survey: Survey) -> Iterator[Singularity]:
         for length in filter(survey.is_smooth, survey.crease_lengths(state)):
             yield singularity(name, length, length, f"The initial {name} is not smooth.", jumps=True)
         for x in problem.periodic:
-            if x != "t" and not is_periodic(survey, state, x, orders=2):
+            if x != "t" and not is_periodic(survey, state, x, _slack(state)):
                 low, high = problem.domain[x]
                 angle = sympy.pi * (symbol(x) - low) / (high - low)
-                is_jump = not is_periodic(survey, state, x, orders=1)
+                is_jump = not is_periodic(survey, state, x, _slack(state)[:1])
                 what = "value" if is_jump else "slope"
                 notice = f"The {what} of the initial {name} differs at {x} = {low:g} and {x} = {high:g}."
                 length, side = sympy.sin(angle) / sympy.pi, sympy.sin(2 * angle) / (2 * sympy.pi)
@@ -125,12 +126,31 @@ def _in_time(survey: Survey, name: str, depth: sympy.Expr, elapsed: sympy.Expr) 
     )
 
 
+def _slack(*data: sympy.Expr) -> tuple[float, float]:
+    """The share of its usual size by which a value, and a derivative, may be off and be no flaw.
+
+    A table has few digits, and its spline only guesses at the slope in its last row.
+    """
+    return (1e-3, 3e-2) if any(each.has(Lookup) for each in data) else (1e-8, 1e-6)
+
+
 def _clash(survey: Survey, condition: Condition, states: Mapping[str, sympy.Expr], points: Columns) -> bool:
-    gap = np.abs(survey.residual(condition.residual, states, points)).max()
+    problem, used = survey.problem, partials(condition.residual, survey.problem.fields)
+    slack = _slack(condition.residual, *(states[each.field] for each in used))[any(each.by for each in used)]
+    gaps = survey.residual(condition.residual, states, points)
     # With the same normals, but inside the region, the residual shows its usual size.
-    elsewhere = points | {x: survey.inside[x][: count(points)] for x in survey.problem.domain}
+    elsewhere = points | {x: survey.inside[x][: count(points)] for x in problem.domain}
     usual = np.abs(survey.residual(condition.residual, states, elsewhere))
-    return bool(gap > 1e-9 * np.max(usual[np.isfinite(usual)], initial=0))
+    # It may be small there too. Then a slight change of the states, by range and by rounding, is the measure.
+    shares = [(symbol(x) - low) / (high - low) for x, (low, high) in problem.domain.items()]
+    ramp = sympy.exp(sum(shares) / len(shares))
+    nudged = {
+        name: state + ramp * (slack * np.ptp(survey.at(state, survey.inside)) + 1e-11 * survey.size(state))
+        for name, state in states.items()
+    }
+    change = np.abs(survey.residual(condition.residual, nudged, points) - gaps).max()
+    allowed = np.append(slack * usual, change)
+    return bool(np.abs(gaps).max() > np.max(allowed[np.isfinite(allowed)], initial=0))
 
 
 def _spread(survey: Survey, name: str, elapsed: sympy.Expr) -> sympy.Expr:

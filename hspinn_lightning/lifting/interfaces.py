@@ -38,7 +38,13 @@ class Interface:
         return self.survey.moved(points, shift), self.survey.moved(points, -shift)
 
 
-def interfaces(problem: Problem) -> list[Interface]:
+def interfaces(problem: Problem) -> tuple[Interface, ...]:
+    if "interfaces" not in problem.findings:
+        problem.findings["interfaces"] = tuple(_search(problem))
+    return problem.findings["interfaces"]
+
+
+def _search(problem: Problem) -> list[Interface]:
     residuals = [equation.residual for equation in problem.equations]
     fluxes = [flux.value for equation in problem.equations for flux in equation.fluxes]
     survey = Survey(problem)

@@ -10,8 +10,8 @@ import sympy
 from sympy.core.relational import Relational
 
 from hspinn_lightning.geometry.corners import end_points, faceted_corners
+from hspinn_lightning.geometry.pieces import Piece
 from hspinn_lightning.geometry.places import Boundary
-from hspinn_lightning.geometry.region import Piece
 from hspinn_lightning.geometry.surfaces import Array
 from hspinn_lightning.lifting.parts import Part, has_level, level
 from hspinn_lightning.lifting.survey import Survey, count, rows

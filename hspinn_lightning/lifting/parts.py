@@ -16,8 +16,8 @@ from sympy.logic.boolalg import Boolean
 from hspinn_lightning.algebra.symbols import IfPositive
 from hspinn_lightning.geometry.cylinders import Tube
 from hspinn_lightning.geometry.facets import Facets
+from hspinn_lightning.geometry.pieces import Piece
 from hspinn_lightning.geometry.places import Boundary
-from hspinn_lightning.geometry.region import Piece
 from hspinn_lightning.geometry.surfaces import Arc, Round, Segment
 from hspinn_lightning.lifting.survey import Survey, count, rows
 from hspinn_lightning.problem.sampling import Columns

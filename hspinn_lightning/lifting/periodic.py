@@ -11,16 +11,22 @@ from hspinn_lightning.lifting.survey import Survey
 from hspinn_lightning.problem.sampling import Columns
 
 
-def is_periodic(survey: Survey, expression: sympy.Expr, name: str, orders: int = 3) -> bool:
-    """Whether the value and its first derivatives match on the two faces across `name`."""
+def is_periodic(
+    survey: Survey, expression: sympy.Expr, name: str, slack: Sequence[float] = (0, 0, 0)
+) -> bool:
+    """Whether the value and its first derivatives match on the two faces across `name`.
+
+    Beyond rounding, the derivative of order n may differ by the share `slack[n]` of its range.
+    """
     if not expression.has(symbol(name)):
         return True
-    points = survey.inside
-    faces = [points | {name: np.full_like(points[name], end)} for end in survey.problem.domain[name]]
-    for order in range(orders):
-        derivative = Partial("", (name,) * order).symbol
-        first, last, inside = (survey.residual(derivative, {"": expression}, p) for p in (*faces, points))
-        if not np.abs(first - last).max() <= 1e-11 * np.abs(inside).max():
+    points, (low, high) = survey.inside, survey.problem.domain[name]
+    faces = [points | {name: np.full_like(points[name], end)} for end in (low, high)]
+    for order, share in enumerate(slack):
+        derivative = survey.substituted(Partial("", (name,) * order).symbol, {"": expression})
+        first, last, inside = (survey.at(derivative, each) for each in (*faces, points))
+        rounding = 1e-11 * max(np.abs(inside).max(), survey.size(expression) / (high - low) ** order)
+        if not np.abs(first - last).max() <= rounding + share * np.ptp(inside):
             return False
     return True
 

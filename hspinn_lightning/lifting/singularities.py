@@ -64,12 +64,13 @@ def at_junction(
         if not meeting or not opening:
             continue
         exponent = math.pi / opening / (1 if len(meeting) > 1 else 2)
-        if junction.jumps(survey, blend(own).parts):
+        whole = blend(own)
+        if junction.jumps(survey, whole.parts):
             exponent = 0
             jumps.append(name)
         elif name in clashes:
             exponent = min(exponent, 1)
-        near, nearer = (survey.at(blend(own).mask, junction.ring(survey, r)).mean() for r in (1e-5, 1e-6))
+        near, nearer = (survey.at(whole.mask, junction.ring(survey, r)).mean() for r in (1e-5, 1e-6))
         power = round(2 * math.log10(near / nearer)) / 2
         if power - exponent > 0.05:
             relief[name] = round(power - exponent, 3)
@@ -99,8 +100,9 @@ def _fields_that_clash(survey: Survey, junction: Junction, walls: Mapping[str, S
         if fields <= walls.keys() and all(len(walls[name]) == 1 or len(survey.space) == 2 for name in fields):
             blended = {name: blend(walls[name]) for name in fields}
             bumped = {name: wall.data + symbol("[v]") * wall.mask for name, wall in blended.items()}
+            residual = survey.substituted(equation.residual, bumped)
             here, there, inside = (
-                survey.residual(equation.residual, bumped, points | {"[v]": np.full(count(points), v)})
+                survey.at(residual, points | {"[v]": np.full(count(points), v)})
                 for points, v in ((junction.points, 0), (junction.points, 1), (survey.inside, 0))
             )
             moved, usual = there - here, np.abs(inside).mean()

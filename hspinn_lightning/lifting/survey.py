@@ -1,7 +1,9 @@
 """Questions about expressions over a problem's region, answered numerically at sample points."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 import sympy
@@ -9,8 +11,8 @@ from sympy.core.relational import Relational
 
 from hspinn_lightning.algebra.program import Function, Program
 from hspinn_lightning.algebra.symbols import partials, symbol
+from hspinn_lightning.geometry.pieces import Piece
 from hspinn_lightning.geometry.places import Boundary, Section
-from hspinn_lightning.geometry.region import Piece
 from hspinn_lightning.geometry.surfaces import Array, Mask
 from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.problem.sampling import Columns, sample, sobol
@@ -59,18 +61,30 @@ class Survey:
         # Not the first guesses themselves, at which two data might agree by accident.
         self._unknowns = {name: 1.01 * guess or 0.01 for name, guess in problem.unknowns.items()}
         self._program = Program()  # shared, so that nothing is differentiated twice
-        self.inside = self.on(Section(self.region), 2048)
+        self._functions: dict[sympy.Basic | tuple[sympy.Expr, ...], Function] = {}
+        self._sizes: dict[sympy.Basic, float] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_functions": {}}  # compiled steps cannot be pickled
+
+    @cached_property
+    def inside(self) -> Columns:
+        return self.on(Section(self.region), 2048)
 
     def on(self, place: Boundary | Section, size: int = 128) -> Columns:
         return sample(self.problem, place, size, sobol, np.random.default_rng(0))
 
     def at(self, expression: sympy.Basic, points: Columns) -> Array:
-        return Function(expression, self._program)(points | self._unknowns)
+        if expression not in self._functions:
+            self._functions[expression] = Function(expression, self._program)
+        return self._functions[expression](points | self._unknowns)
 
     def size(self, expression: sympy.Basic) -> float:
         """About the largest magnitude in the region, which a pole does not sway."""
-        values = np.abs(self.at(expression, self.inside))
-        return float(np.quantile(np.append(values[np.isfinite(values)], 0), 0.99))
+        if expression not in self._sizes:
+            values = np.abs(self.at(expression, self.inside))
+            self._sizes[expression] = float(np.quantile(np.append(values[np.isfinite(values)], 0), 0.99))
+        return self._sizes[expression]
 
     def table(self, points: Columns) -> Array:
         return np.column_stack([points[name] for name in self.problem.domain])
@@ -86,9 +100,11 @@ class Survey:
         return self.region.touches(piece, self.table(points)[:, self.region.columns])
 
     def _slopes(self, expressions: Sequence[sympy.Expr]) -> Function:
-        program = self._program
-        by = [(), *((symbol(name),) for name in self.problem.domain)]
-        return Function([program.diff(each, *x) for each in expressions for x in by], program)
+        if (key := tuple(expressions)) not in self._functions:
+            by = [(), *((symbol(name),) for name in self.problem.domain)]
+            slopes = [self._program.diff(each, *x) for each in expressions for x in by]
+            self._functions[key] = Function(slopes, self._program)
+        return self._functions[key]
 
     def _linearised(self, slopes: Function, points: Columns) -> tuple[Array, Array]:
         """Values, (points, expressions), and gradients, (points, expressions, coordinates)."""
@@ -164,13 +180,16 @@ class Survey:
         )
 
     def residual(self, residual: sympy.Expr, fields: Mapping[str, sympy.Expr], points: Columns) -> Array:
-        """A residual with these expressions in place of the fields."""
+        return self.at(self.substituted(residual, fields), points)
+
+    def substituted(self, residual: sympy.Expr, fields: Mapping[str, sympy.Expr]) -> sympy.Expr:
+        """A residual with these expressions in place of the fields. Only this survey can evaluate it."""
         program = self._program
         values = {
             partial.symbol: program.diff(fields[partial.field], *map(symbol, partial.by))
             for partial in partials(residual, fields)
         }
-        return self.at(residual.xreplace(values), points)
+        return residual.xreplace(values)
 
     def describe(self, points: Columns) -> str:
         """The coordinates that these points have in common."""

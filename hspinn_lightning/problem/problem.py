@@ -143,6 +143,11 @@ class Problem(Declared):
         return {name: self._placed[name] for name in names}
 
     @cached_property
+    def findings(self) -> dict[str, Any]:
+        """What the layers above have found out about this problem, kept so that they do it once."""
+        return {}
+
+    @cached_property
     def local(self) -> "Problem":
         """For questions about single points: integrals are unknowns, and conditions on them are left out."""
         if not self.integrals:

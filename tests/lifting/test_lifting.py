@@ -9,6 +9,7 @@ from hspinn_lightning.algebra.plain import from_plain, to_plain
 from hspinn_lightning.algebra.program import Function
 from hspinn_lightning.ansatz.networks import MLP
 from hspinn_lightning.assessment.true_errors import TrueErrors
+from hspinn_lightning.lifting.derive import lift
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.optim.team import Team
 
@@ -157,3 +158,29 @@ def test_data_that_disagree_get_a_notice_and_are_not_built_in_wrongly(domain, co
 def test_data_that_agree_get_no_notice():
     conditions = ["u = 293.15 on x = 0", "u_n = 0 on x = 1", "u = 293.15 + sin(pi*x/2) on t = 0"]
     assert build(SLAB, conditions).lifted.notices == []
+
+
+@pytest.mark.parametrize(
+    ("state", "conditions", "words"),
+    [
+        (lambda x: np.cos(np.pi * x), ["u_n = 0 on boundary"], None),
+        (lambda x: 0 * x + 873.15, ["u_n = 0 on x = 0", "u = 873.15 on x = 1"], None),
+        (lambda x: 0 * x + 873.15, ["periodic in x"], None),
+        (lambda x: np.exp(x), ["u = exp(x) on boundary"], None),
+        (lambda x: np.cos(2 * np.pi * x + 1), ["periodic in x"], None),
+        (lambda x: 300 + x, ["u = 300 on x = 0", "u = 301.1 on x = 1"], "with dirichlet_2"),
+        (lambda x: 300 + x**2, ["u_n = 0 on boundary"], "with neumann_1 at x = 1"),
+        (lambda x: 300 + x / 10, ["periodic in x"], "value of the initial u differs"),
+    ],
+)
+def test_a_tabulated_state_disagrees_only_beyond_its_own_error(state, conditions, words):
+    xs = np.linspace(0, 1, 21)
+    table = {"start(x)": {"x": xs, "start": state(xs).round(5)}}
+    pde = hs.PDE(SLAB, ["u_t = u_xx"], [*conditions, "u = start on t = 0"], tables=table)
+    assert [words in notice for notice in lift(pde.problem).notices] == [True] * bool(words)
+
+
+@pytest.mark.parametrize(("gap", "count"), [(1e-10, 0), (1e-5, 1)])
+def test_a_gap_around_a_period_is_a_flaw_only_above_the_usual_tolerance(gap, count):
+    pde = hs.PDE(SLAB, ["u_t = u_xx"], ["periodic in x", f"u = sin(2*pi*x) + {gap}*x on t = 0"])
+    assert len(lift(pde.problem).notices) == count
