@@ -125,7 +125,7 @@ def _split(newton: Newton, claims: Array, singular_only: bool) -> Cell:
 def enrich_cells(solution: Approximation, blueprint: Blueprint, allowance: Allowance) -> Richer:
     """A higher degree on the same tree, and then more cells until most of the residual is gone."""
     assert isinstance(solution.network, Patched)
-    own = _newton(_space_of(solution, blueprint, *trees(solution.network.patchwork), allowance), solution)
+    own = _newton(_space_of(solution, blueprint, trees(solution.network.patchwork)[0], allowance), solution)
     claims = _claims(own)
     before = float(np.linalg.norm(claims))
     graded = own.space.on(_split(own, claims, singular_only=True)) if before > ROUNDING else own.space

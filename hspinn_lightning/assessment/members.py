@@ -30,10 +30,11 @@ def at_share(problem: Problem, name: str, share: float) -> float:
 def members(problem: Problem) -> list[dict[str, float]]:
     """The middle of a family and corners of it, where a fit is worst. Any other problem is its one member."""
     count = len(problem.parameters)
-    corners = [[(k + turn * axis) % 2 for axis in range(count)] for turn in (0, 1) for k in (0, 1)]
+    corners = [tuple((k + turn * axis) % 2 for axis in range(count)) for turn in (0, 1) for k in (0, 1)]
+    chosen: list[tuple[float, ...]] = [(0.5,) * count, *corners]
     return [
         {name: at_share(problem, name, share) for name, share in zip(problem.parameters, shares, strict=True)}
-        for shares in dict.fromkeys(map(tuple, [[0.5] * count, *corners]))
+        for shares in dict.fromkeys(chosen)
     ]
 
 

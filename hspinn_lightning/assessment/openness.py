@@ -123,13 +123,14 @@ class _Modes:
 
 def _linearised(space: PatchSpace, solution: Approximation) -> Newton:
     """A march is linearised at one moment, as a step of the implicit Euler method."""
-    window, moments = (), Moments.steady()
+    window: tuple[float, ...] = ()
+    moments = Moments.steady()
     if space.blueprint.marches:
         first, last = space.blueprint.span
-        window = (first, first + (last - first) / 16)  # type: ignore[assignment]
+        window = (first, first + (last - first) / 16)
         moments = Moments.of_window(window, space.moments, max(space.blueprint.time_orders))
     if ends := reached(solution):
-        moments = moments._replace(times=np.clip(window[1:], *sorted(ends)))
+        moments = moments._replace(times=np.clip(window[1:], min(ends), max(ends)))
     values = space.fitted(moments, solution)
     start = values[:, :, :1].expand(-1, -1, moments.known, -1)
     newton = Newton(

@@ -92,9 +92,8 @@ class Ending(Callback):
         summary, folder = summarise(run, run.best, verdict), Path(trainer.log_dir or trainer.default_root_dir)
         quantities = {name: each["value"] for name, each in summary["quantities"].items()}
         record(trainer, run, {"estimated_error": estimate.errors or {}, "quantity": quantities})
-        message = str(
-            ClosingMessage(run, verdict, summary, folder, checkpoints and checkpoints.last_model_path)
-        )
+        last = checkpoints.last_model_path if checkpoints else None
+        message = str(ClosingMessage(run, verdict, summary, folder, last))  # on every rank: it may sum a loss
         if trainer.is_global_zero:
             write_summary(summary, folder)
             write_figures(trainer, run, estimate, folder)

@@ -148,7 +148,7 @@ def test_a_figure_shows_in_a_notebook_whatever_its_names():
 
 
 def test_an_estimated_error_takes_the_place_of_the_residual():
-    approximation = approximate(PLATE)
+    approximation = approximate(PLATE | {"conditions": ["u = 0 on boundary"]})
     richer = replace(approximation, x=approximation.x / 2)
     estimate = Estimate({"u": {}}, pairs=[Pair({}, approximation, richer, 2.0)])
     figure = solution_figure(approximation, estimate)
