@@ -263,7 +263,7 @@ class March(Driver):
 
     def _is_too_short(self) -> bool:
         course = self.course
-        if course.length < SHORTEST * max(abs(course.time), 1e-3 * self.span):
+        if course.length < SHORTEST * max(abs(course.time), 1e-6 * self.span):
             has_grown = any(now > 100 * first for now, first in zip(course.peaks, course.first, strict=False))
             self.end = "blow_up" if has_grown else "stuck"
         return bool(self.end)
