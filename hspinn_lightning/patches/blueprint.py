@@ -12,7 +12,7 @@ from hspinn_lightning.geometry.quadrature import Level, corners
 from hspinn_lightning.lifting.interfaces import Interface, interfaces
 from hspinn_lightning.loss.formulation import Formulation
 from hspinn_lightning.loss.terms import Group
-from hspinn_lightning.patches.breaks import all_switches, as_level, planes
+from hspinn_lightning.patches.breaks import all_switches, as_level, layers, planes
 from hspinn_lightning.patches.programs import Liftings, Residuals
 from hspinn_lightning.patches.tree import Cell
 from hspinn_lightning.problem.integrals import Integral
@@ -241,7 +241,8 @@ class Blueprint:
     def first_tree(self) -> Cell:
         """Cut wherever data break, in two along each axis, and into cells that are not slender."""
         root = Cell(tuple(low for low, _ in self.box.values()), tuple(high for _, high in self.box.values()))
-        breaks = [self.breaks[x] for x in self.box]
+        masks = [each for each in self.formulation.lifted.mask.values() if not each.has(symbol("t"))]
+        breaks = [sorted({*self.breaks[x], *layers(self.problem, x, masks)}) for x in self.box]
         in_space = [width for x, width in zip(self.box, root.widths, strict=True) if x != "t"]
         side = max(min(in_space, default=0) / 2, max(in_space, default=0) / LONGEST)
         longest = np.array(

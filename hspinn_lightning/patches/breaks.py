@@ -53,6 +53,22 @@ def planes(problem: Problem, name: str, every: Iterable[sympy.Expr]) -> list[flo
     return kept[1:]
 
 
+def layers(problem: Problem, name: str, masks: Iterable[sympy.Expr]) -> list[float]:
+    """Planes that close in on a thin boundary layer, which a mask betrays by rising within its thickness.
+
+    Least squares on cells that are too thick for the layer would smear it over the whole region.
+    """
+    (low, high), found = problem.domain[name], set()
+    middle = {x: (a + b) / 2 for x, (a, b) in problem.domain.items()} | problem.unknowns
+    depths = 0.5 * 3.0 ** -np.arange(1, 18)
+    for mask in (Function(each) for each in masks if each.has(symbol(name))):
+        for places in low + (high - low) * depths, high - (high - low) * depths:
+            slopes = abs(mask(middle | {name: places})) / depths
+            if slopes[-1] > 10 * slopes[0] and slopes[-1] < 1.1 * slopes[-2]:
+                found |= set(places[slopes < 0.5 * slopes[-1]].tolist())
+    return sorted(found)
+
+
 def as_level(problem: Problem, expression: sympy.Basic) -> Level:
     function = Function(expression)
     return lambda points: function(dict(zip(problem.domain, points.T, strict=True)))

@@ -52,7 +52,7 @@ class Dissection:
 
     def __init__(self, tiling: Tiling, every: Sequence[Blocks], moments: int) -> None:
         self.team, self._device, self.cells = tiling.team, every[0].like.device, len(tiling)
-        self._mine = tiling.is_mine
+        self._mine, self.is_cut = tiling.is_mine, tiling.is_cut
         self._forks = self._pruned(tiling)
 
         heights = [moments * sum(blocks.row_counts) for blocks in every]

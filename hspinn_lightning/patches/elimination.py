@@ -12,8 +12,8 @@ from torch import Tensor
 
 from hspinn_lightning.patches.dissection import Dissection, Merge, Stack
 
-DAMPING = 1e-11
-"""Relative to each column. In a cut cell, some combinations of units are all but zero."""
+DAMPING = (1e-15, 1e-11)
+"""Relative to each column, for whole cells and for cut ones, where some sums of units are all but zero."""
 LEAST_PIVOT = 3e-6
 """Of Cholesky's factors, whose entries are at most about one. Below it, QR takes over."""
 FREE, PIN = 1e-11, 3e-8
@@ -45,12 +45,13 @@ class TreeFactor:
         matrices = stack.of(self._q)
         count, height, width = matrices.shape
         triangles, dampings = matrices.new_empty(count, width, width), matrices.real.new_empty(count, width)
+        shares = dampings.new_tensor([DAMPING[each] for each in self.dissection.is_cut[stack.cells].tolist()])
         distinct, kinds = _alike(matrices)
         for some in distinct.split(max(1, BATCH // (height * width))):
             columns = matrices.new_zeros(len(some), width, height + width)
             columns[:, :, :height] = matrices[some].mT
             norms = torch.linalg.vector_norm(columns, dim=2)
-            dampings[some] = damping = torch.where(norms > 0, DAMPING * norms, 1)
+            dampings[some] = damping = torch.where(norms > 0, shares[some, None] * norms, 1)
             columns.diagonal(height, 1, 2).copy_(damping)
             q, triangles[some] = torch.linalg.qr(columns.mT)
             matrices[some] = q[:, :height]

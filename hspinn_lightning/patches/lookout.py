@@ -67,6 +67,13 @@ class Lookout:
         is_beyond = (values < (low - slack)[cells]) | (values > (high + slack)[cells])
         return np.isin(np.arange(len(tiling)), cells[is_beyond.any(axis=1)]) & (low <= high).all(axis=1)
 
+    def peak_times(self, window: tuple[float, ...]) -> Array:
+        """Some moments of the window, and those at which the data are highest and lowest."""
+        within = (self._probes["t"] >= min(window)) & (self._probes["t"] <= max(window))
+        times, values = self._probes["t"][within], self._values[:, within]
+        peaks = [times[values.argmin(axis=1)], times[values.argmax(axis=1)]] if within.any() else []
+        return np.concatenate([np.linspace(window[0], window[1], 33), *peaks])
+
     def _at(self, points: Points, times: Array | None) -> Array:
         """(data, moments, points)."""
         columns = {x: column[None] for x, column in points.columns[0].items()}

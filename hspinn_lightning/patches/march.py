@@ -33,6 +33,8 @@ BRIEF = (0, 1e-3, 3e-2)
 times as wrong. At a rough start no length would do otherwise."""
 COSTLY = 4500
 """In two dimensions, a window with fewer unknowns at a moment is cheap, and is held to a lower error."""
+SPENT = (2.0, 0.4, 0.7)
+"""By the dimension of space: the share of the budget at which the allowed error gives way."""
 SHORTEST = 1e-13
 """Of a window, relative to the time."""
 MERGE_EVERY = 6
@@ -46,6 +48,9 @@ class Windows:
     first: list[float] = field(default_factory=list)  # the amplitudes in the first window
     looseness: float = 1.0  # a factor on the allowed error, which keeps the work within its budget
     strictness: float = 1.0  # a divisor of it, after a march that missed the accuracy
+    lengths: list[float] = field(default_factory=list)  # of the last few windows
+    recent: list[float] = field(default_factory=lambda: [0.0])  # the amplitudes in the last window
+    longest: float = 0.0
     count: int = 0
     retries: int = 0
     merged_at: int = 0
@@ -171,7 +176,7 @@ class March(Driver):
             if not self._is_blind(window := self._window()):
                 break
             space = self.space
-            in_time = [each.missed(space, window, np.linspace(*window, 65)) for each in self._lookouts]
+            in_time = [each.missed(space, window, each.peak_times(window)) for each in self._lookouts]
             if self._dimension and np.any(in_time):  # no number of moments would see it
                 finer = space.on(
                     Splitting(space, space.zeros(1), self.amplitudes).tree(np.any(in_time, axis=0))
@@ -191,7 +196,11 @@ class March(Driver):
         course, (start, end) = self.course, newton.equations.window
         length = abs(end - start)
         allowed = self._allowed(length)
-        outcome = newton.step(max(allowed / 30, 1e-14), max(allowed, 1e-11), 1 if self.space.by_modes else 3)
+        outcome = newton.step(
+            max(allowed / 30, 1e-14),
+            max(allowed, 1e-11 if all(self.blueprint.time_orders) else 1e-8),
+            1 if self.space.by_modes else 3,
+        )
         if outcome == "failed":
             self.info = "failed"
             self._again(newton, length / 3, self.space, is_solved=False)
@@ -201,6 +210,10 @@ class March(Driver):
         if not course.peaks:  # a field that starts from nothing is measured against what it soon comes to
             is_blank = newton.guess.weights[:, :, 0].abs().amax((0, 2)) == 0
             course.peaks = (found * (is_blank | (self._dimension > 0))).tolist()
+        # A field that passes through zero is not small for that, however short the window.
+        found = torch.maximum(
+            found, found.new_tensor(course.recent) * math.exp(-5 * length / (course.longest or length))
+        )
         amplitudes = torch.maximum(found, REMEMBERED[self._dimension] * found.new_tensor(course.peaks))
         claims, jumps = self._judged(newton, amplitudes)
         in_space, in_time = claims.max() / allowed, self._tail(newton, amplitudes) / (10 * allowed)
@@ -222,15 +235,18 @@ class March(Driver):
             self._again(newton, length, finer)
         else:
             course.peaks = torch.maximum(found, found.new_tensor(course.peaks)).tolist()
+            course.recent, course.longest = found.tolist(), max(course.longest, length)
             self._accept(newton, jumps, stretch, finer, claims < allowed / 10)
 
     def _tail(self, newton: Newton, amplitudes: Tensor) -> float:
         """The last term of the series in time, relative to the fields."""
         series = self.space.series(newton.guess.weights)
-        has_rate = series.new_tensor(self.blueprint.time_orders)[:, None] > 0
-        last = torch.where(has_rate, series[:, :, -1], series[:, :, -2] / 30)[:, :, None]
+        has_rate = series.new_tensor(self.blueprint.time_orders) > 0
+        last = torch.where(has_rate[:, None], series[:, :, -1], series[:, :, -2] / 30)[:, :, None]
         squares = newton.equations.effect(last.expand(-1, -1, self.space.moments, -1)).square().sum(1)
-        return float((self.space.team.sum(squares).sqrt() / amplitudes).max())
+        tails = self.space.team.sum(squares).sqrt() / amplitudes
+        # A field with no rate, such as the force of a constraint, is the noisier the shorter the window.
+        return float(torch.where(has_rate, tails, tails - 1e-8).max())
 
     def _worst(self, claims: Array, allowed: float) -> Mask:
         return claims > max(allowed, claims.max() / 300)
@@ -242,15 +258,19 @@ class March(Driver):
         return fits and growth * self.space.factor_work < share * BUDGET / 24
 
     def _keep_to_budget(self, newton: Newton, length: float) -> None:
-        """Loosen while the work is ahead of the time, or the windows still to come would not be paid for."""
-        course, coming = self.course, min((1 - self.done) * self.span / length, 30)
-        excess = max(self.work / (0.2 + 0.8 * self.done), self.work + 1.5 * coming * newton.work) / (
-            0.7 * BUDGET
-        )
-        if self._dimension and (excess > 1 or excess < 0.8):
-            course.looseness = min(
-                max(course.looseness * (min(excess, 2) ** 2 if excess > 1 else 0.7), 1.0), 1e12
-            )
+        """Loosen while the work is ahead of the time, or the windows still to come would not be paid for.
+
+        While the windows grow, as after a rough start, their present length says little of their number.
+        """
+        course, coming = self.course, (1 - self.done) * self.span / length
+        if len(course.lengths) < 4 or length > 1.5 * course.lengths[0]:
+            coming = min(coming, 30)
+        expected = max(self.work / (0.2 + 0.8 * self.done), self.work + 1.5 * coming * newton.work)
+        excess = expected / (SPENT[self._dimension] * BUDGET)
+        if excess > 1 and self._allowed(length) < 1e-3:
+            course.looseness *= min(excess, 3) ** 2
+        elif excess < 0.8:
+            course.looseness = max(course.looseness * max(excess, 0.2), 1.0)
 
     def _again(self, newton: Newton, length: float, space: PatchSpace, is_solved: bool = True) -> None:
         """The same window once more, shorter or on other cells."""
@@ -276,7 +296,7 @@ class March(Driver):
         # A window of the same length can keep its factor.
         if stretch < 0.85 or stretch > 1.3 and not course.retries:
             course.length = length * min(stretch, 4)
-        course.retries = 0
+        course.retries, course.lengths = 0, [*course.lengths[-3:], length]
         if self.work > course.checked_at + max(4e10, self.work / 20):
             self.is_due, course.checked_at = True, self.work
         if end == self.last:

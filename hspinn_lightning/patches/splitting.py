@@ -63,6 +63,8 @@ class Splitting:
         cornered = (is_corner.sum(axis=1) == 1) & is_slow & self.along.all(axis=1) & ~is_blind[:, 0]
         self.sides[cornered] = vertices[is_corner.argmax(axis=1)[cornered]]
         self.is_singular = self.sides.any(axis=1)
+        self.is_slow = is_slow
+        self.is_unresolved = energy @ (total > degree // 2) > 0.02 * energy.sum(axis=1)
 
     def tree(self, chosen: Mask, levels: Numbers | None = None) -> Cell:
         """The tree with the chosen cells split, each `levels` more times toward a singular side or corner."""
