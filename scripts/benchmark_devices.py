@@ -1,53 +1,81 @@
-"""Two processes of one thread against one, stage by stage, on a large batch.
+"""Two processes of one thread against one: the network's stages on a large batch, the patches on many waves.
 
-Two unrelated runs side by side, each on half the points, show what the machine itself allows.
+Two unrelated runs side by side show what the machine itself allows. Each has half the points; for the
+patches, each is a whole run and counts half.
 """
 
+import argparse
 import os
 import statistics
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from runs import fit, machine
+from runs import ROOT, fit, heading, machine, row
 
-# Stage → steps and interior points. The time runs between two checks, so start-up does not count.
-CASES = {"adam": (16, 131_072), "lbfgs": (16, 131_072), "gauss_newton": (4, 65_536)}
-ROUNDS = 5
+# Stage → steps and interior points.
+BATCHES = {"adam": (16, 131_072), "lbfgs": (16, 131_072), "gauss_newton": (4, 65_536)}
 
 
-def seconds_a_step(stage: str, devices: int, share: float = 1) -> float:
-    steps, points = CASES[stage]
-    arguments = (
-        f"--data Poisson --model.{stage}.steps {steps} --data.sampling.interior {round(points * share)}"
-    )
+def seconds(stage: str, devices: int, config: Path, share: float = 1) -> float:
+    """From the first check to the last, so start-up does not count."""
+    arguments = [f"--config={config}"]
+    if stage in BATCHES:
+        steps, points = BATCHES[stage]
+        arguments = ["--data=Poisson", "--model.network.width=16", f"--model.{stage}.steps={steps}"]
+        arguments.append(f"--data.sampling.interior={round(points * share)}")
+    arguments += ["--model.estimate=false", "--trainer.accelerator=cpu", f"--trainer.devices={devices}"]
     with tempfile.TemporaryDirectory() as folder:
-        _, summary = fit(
-            *arguments.split(),
-            "--model.network.width=16",
-            "--trainer.accelerator=cpu",
-            f"--trainer.devices={devices}",
-            folder=Path(folder),
-        )
-    first, *_, last = summary["history"]
-    return (last["seconds"] - first["seconds"]) / steps
+        first, *_, last = fit(*arguments, folder=Path(folder))[1]["history"]
+    return (last["seconds"] - first["seconds"]) * (1 if stage in BATCHES else share)
 
 
-def seconds_apart(stage: str) -> float:
-    """The slower of two half-sized runs that exchange nothing."""
+def seconds_apart(stage: str, config: Path) -> float:
+    """The slower of two halves that exchange nothing."""
     with ThreadPoolExecutor(2) as pool:
-        return max(pool.map(lambda _: seconds_a_step(stage, 1, share=0.5), range(2)))
+        return max(pool.map(lambda _: seconds(stage, 1, config, share=0.5), range(2)))
+
+
+def main() -> None:
+    parser, stages = argparse.ArgumentParser(description=__doc__), [*BATCHES, "patches"]
+    parser.add_argument("--cases", nargs="+", choices=stages, default=stages)
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument(
+        "--config", type=Path, default=ROOT / "configs/examples/many_waves.yaml", help="for the patches"
+    )
+    options = parser.parse_args()
+    os.environ["OMP_NUM_THREADS"] = "1"
+    print(machine().split(",")[0])
+    heading(
+        "stage",
+        "seconds on one",
+        "on two",
+        "ratio",
+        "single rounds",
+        "unrelated halves",
+        "share of their gain",
+    )
+    for stage in options.cases:
+        rounds = [
+            (
+                seconds(stage, 1, options.config),
+                seconds(stage, 2, options.config),
+                seconds_apart(stage, options.config),
+            )
+            for _ in range(options.rounds)
+        ]
+        one, two, apart = map(statistics.median, zip(*rounds, strict=True))
+        ratios = sorted(a / b for a, b, _ in rounds)
+        row(
+            stage,
+            one,
+            two,
+            one / two,
+            f"{ratios[0]:.2f} to {ratios[-1]:.2f}",
+            one / apart,
+            f"{apart / two:.0%}",
+        )
 
 
 if __name__ == "__main__":
-    os.environ["OMP_NUM_THREADS"] = "1"
-    print(machine().split(",")[0])
-    for stage in CASES:
-        rounds = [
-            (seconds_a_step(stage, 1), seconds_a_step(stage, 2), seconds_apart(stage)) for _ in range(ROUNDS)
-        ]
-        one, two, apart = map(statistics.median, zip(*rounds, strict=True))
-        ratios = ", ".join(f"{a / b:.2f}" for a, b, _ in rounds)
-        rates = f"{1 / one:.2f} steps/s on one process, {1 / two:.2f} on two"
-        print(f"{stage}: {rates}: {one / two:.2f} times (the rounds: {ratios})")
-        print(f"  two unrelated halves: {one / apart:.2f} times", flush=True)
+    main()

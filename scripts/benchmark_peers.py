@@ -17,11 +17,10 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 from peers.measure import Curve, Reference, Run, shock, sines, time_to
-from runs import fit, machine
+from runs import ROOT, fit, machine
 
 import hspinn_lightning as hs
 
-ROOT = Path(__file__).resolve().parents[1]
 PICTURE = ROOT / "docs/images/error_against_time.png"
 
 
@@ -45,7 +44,6 @@ CASES = {
     "scimba": Case(
         "Poisson, Dirichlet data", "examples/poisson_dirichlet.yaml", "scimba", "scimba", "poisson"
     ),
-    "fem": Case("Poisson, mixed conditions", "poisson.yaml", "scikit-fem", "skfem", "poisson"),
 }
 
 
@@ -131,15 +129,12 @@ def plot(folder: Path, picture: Path) -> None:
     files = [file for name in CASES if (file := folder / f"{name}.json").is_file()]
     if not files:
         raise SystemExit(f"error: {folder} holds no results. Run a case first, or name them with --output.")
-    columns = min(len(files), 2)
-    rows = -(-len(files) // columns)
-    figure = Figure(figsize=(5 * columns, 3.6 * rows), layout="constrained")
+    figure = Figure(figsize=(4.5 * len(files), 3.6), layout="constrained")
     for number, file in enumerate(files, 1):
         result = json.loads(file.read_text(encoding="utf-8"))
-        axes = figure.add_subplot(rows, columns, number)
+        axes = figure.add_subplot(1, len(files), number)
         curves = {"hspinn_lightning": result["ours"]}
-        for run in result["peers"]:  # the meshes of one element make one line
-            curves.setdefault(run["solver"], []).extend(run["curve"])
+        curves |= {run["solver"]: run["curve"] for run in result["peers"]}
         for label, curve in curves.items():
             seconds, errors = np.array(curve, dtype=float).T
             axes.loglog(seconds, errors, ".-" if len(curve) < 10 else "-", label=label)
