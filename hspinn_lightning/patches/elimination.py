@@ -14,7 +14,7 @@ from hspinn_lightning.patches.dissection import Dissection, Merge, Stack
 
 DAMPING = (1e-15, 1e-11)
 """Relative to each column, for whole cells and for cut ones, where some sums of units are all but zero."""
-LEAST_PIVOT = 3e-6
+LEAST_PIVOT = 3e-7
 """Of Cholesky's factors, whose entries are at most about one. Below it, QR takes over."""
 FREE, PIN = 1e-11, 3e-8
 """A trace with a pivot below this is not determined, as where a field is free by a constant. A weak row
