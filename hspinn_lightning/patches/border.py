@@ -27,9 +27,10 @@ class Border:
         triangle = torch.linalg.qr(self.unexplained, mode="r")[1]
         rows = torch.linalg.qr(self._team.gather(triangle), mode="r")[1]
 
-        self._closing, self._root = slopes, direct[:, :0]
+        self._closing, self._closing_rows, self._root = slopes, columns[:, :0], direct[:, :0]
         if count:
-            self._closing = factor.solve(columns.new_zeros(len(columns), count), slopes)[0]  # Y
+            blank = columns.new_zeros(len(columns), count)
+            self._closing, self._closing_rows = factor.solve(blank, slopes, rest=True)  # Y and JY
             self._root = _inverse_root(self._slopes.T @ self._closing.flatten(0, 1))
         gaps = self._slopes.T @ self.sensitivities.flatten(0, 1) + direct
         gaps[:, self._constants :].diagonal().sub_(1)
@@ -44,11 +45,26 @@ class Border:
 
     def corrected(self, change: Tensor, rest: Tensor) -> tuple[Tensor, Tensor]:
         """From d₀ and ρ, the change of the weights and that of the constants."""
-        gap = self._root @ (change.flatten() @ self._slopes)
-        gradient = self._team.sum(rest[:, 0] @ self.unexplained) + gap @ self._gaps
-        step = self._team.agree(-(self._gains * (self._directions @ gradient)) @ self._directions)
-        closing = self._closing @ ((gap + self._gaps @ step) @ self._root)
-        return change[..., 0] + self.sensitivities @ step - closing, step[: self._constants]
+        step, closing = self._steps(change.flatten(0, 1).T @ self._slopes, rest)
+        change = change + self.sensitivities @ step - self._closing @ closing
+        return change[..., 0], step[: self._constants, 0]
+
+    def closed(self, changes: Tensor, rest: Tensor, direct: Tensor) -> tuple[Tensor, Tensor]:
+        """d₀ and ρ of many columns, once the integrals follow. The first also move those by `direct`."""
+        gaps = changes.flatten(0, 1).T @ self._slopes
+        gaps[: direct.shape[1]] += direct.T
+        step, closing = self._steps(gaps, rest)
+        return (
+            changes + self.sensitivities @ step - self._closing @ closing,
+            rest + self.unexplained @ step - self._closing_rows @ closing,
+        )
+
+    def _steps(self, gaps: Tensor, rest: Tensor) -> tuple[Tensor, Tensor]:
+        """θ and M⁻¹g for each column, from the gaps (columns, integrals) that d₀ leaves."""
+        gaps = self._root @ gaps.T
+        gradient = self._team.sum(self.unexplained.T @ rest) + self._gaps.T @ gaps
+        step = self._team.agree(-self._directions.T @ (self._gains[:, None] * (self._directions @ gradient)))
+        return step, self._root.T @ (gaps + self._gaps @ step)
 
 
 def _inverse_root(matrix: Tensor) -> Tensor:

@@ -28,6 +28,9 @@ class PatchEquations:
             for name, each in space.integrands.items()
         }
         self.unknowns = [*space.blueprint.problem.unknowns, *self.integrands]
+        # Of a fit: what some residuals are to equal in place of zero, and the sizes of the readings.
+        self.targets: dict[Rows, Tensor] = {}
+        self.sizes: dict[Rows, Tensor] = {}
 
     def integrate(self, guess: Guess) -> None:
         """Give every batch the integrals of this guess."""
@@ -43,7 +46,11 @@ class PatchEquations:
 
     def at_points(self, guess: Guess, homotopy: Homotopy | None) -> list[Tensor]:
         self.integrate(guess)
-        return [rows.at_points(guess, homotopy) for rows, _ in self.batches]
+        return [self._missed(rows, guess, homotopy) for rows, _ in self.batches]
+
+    def _missed(self, rows: Rows, guess: Guess, homotopy: Homotopy | None) -> Tensor:
+        values = rows.at_points(guess, homotopy)
+        return values - self.targets[rows] if rows in self.targets else values
 
     def gathered(self, values: list[Tensor], sizes: list[Tensor]) -> Tensor:
         """This rank's rows, from each batch's residuals at its points. By modes, a column for each moment."""
@@ -107,7 +114,8 @@ class PatchEquations:
         self.team.sum(sizes)
         triples = zip(self.batches, slopes, coefficients, strict=True)
         return slopes, [
-            rows.sizes(squares, local, otherwise(rows, own)) for (rows, _), own, squares in triples
+            self.sizes[rows] if rows in self.sizes else rows.sizes(squares, local, otherwise(rows, own))
+            for (rows, _), own, squares in triples
         ]
 
     def roughness(self, guess: Guess, homotopy: Homotopy | None, amplitudes: Tensor) -> Tensor:
@@ -118,7 +126,7 @@ class PatchEquations:
         ):
             if (blocks := rows.blocks).kind == "readings":
                 continue
-            relative = rows.at_points(guess, homotopy) / sizes[..., None, None]
+            relative = self._missed(rows, guess, homotopy) / sizes[..., None, None]
             counted = relative[:, : len(rows.residuals) - rows.residuals.moments_only].flatten(1, 2)
             squares[0].index_add_(0, blocks.cells, blocks.roughness(counted))
             if blocks.kind == "joint":
@@ -161,13 +169,14 @@ class Linearisation:
             by_unknowns.append(rows.by_unknowns(slopes, guess.offsets, equations.unknowns))
         self.factors = [TreeFactor(space.dissection, each.flatten(1), space.is_delicate) for each in matrices]
         self.factor = self.factors[0]
-        self.border = (
-            self._border(equations, guess, by_unknowns, bool(homotopy)) if equations.unknowns else None
-        )
+        self.border, self.by_constants = None, space.like.new_zeros(space.dissection.rows + 1, 0)
+        if equations.unknowns:  # continuation holds the constants fast, and a fit moves them itself
+            is_held = bool(homotopy or space.blueprint.problem.observations)
+            self.border = self._border(equations, guess, by_unknowns, is_held)
 
     def _border(
         self, equations: PatchEquations, guess: Guess, by_unknowns: list[Tensor], is_held: bool
-    ) -> Border:
+    ) -> Border | None:
         """An integral has a value for each moment. With constants there is only one moment."""
         space, count = equations.space, len(guess.offsets)
         picks = torch.diag(space.like.new_ones(space.moments))[..., None]
@@ -191,8 +200,13 @@ class Linearisation:
                 sums = (rows.by_unknowns(own, guess.offsets, equations.unknowns)[:, :, 0] * tests).sum((1, 3))
                 by_others.diagonal(dim1=0, dim2=2).add_(sums)
         direct = self.team.sum(direct).flatten(0, 1).flatten(1)
-        if count:  # continuation holds the constants fast
-            chain = _chain(space.blueprint.formulation.ansatz, guess.offsets) * (not is_held)
+        if is_held:
+            self.by_constants, self._direct = columns[:, :count], direct[:, :count]
+            columns, direct = columns[:, count:], direct[:, count:]
+            if not len(direct):
+                return None
+        elif count:
+            chain = _chain(space.blueprint.formulation.ansatz, guess.offsets)
             columns[:, :count], direct[:, :count] = columns[:, :count] @ chain, direct[:, :count] @ chain
         return Border(
             self.factor, columns, self.team.sum(slopes).flatten(3).flatten(0, 1).permute(1, 2, 0), direct
@@ -207,8 +221,16 @@ class Linearisation:
             changes = torch.cat([f.solve(each)[0] for f, each in zip(self.factors, columns, strict=True)], 2)
             return Guess((changes @ back.T).real.unflatten(1, self._shape[::2]).mT, guess.offsets)
         change, rest = self.factor.solve(residuals, rest=self.border is not None)
-        change, offsets = self.border.corrected(change, rest) if self.border else (change, guess.offsets)
-        return Guess(change.reshape(-1, *self._shape), offsets)
+        change, offsets = self.border.corrected(change, rest) if self.border else (change, guess.offsets[:0])
+        return Guess(change.reshape(-1, *self._shape), offsets if len(offsets) else 0 * guess.offsets)
+
+    def response(self, columns: Tensor) -> tuple[Tensor, Tensor]:
+        """The weights' best answer to each column, and what it leaves. `by_constants` must come first."""
+        first, rest = self.factor.solve(columns, rest=True)
+        second, rest = self.factor.solve(rest, rest=True)
+        return (
+            self.border.closed(first + second, rest, self._direct) if self.border else (first + second, rest)
+        )
 
 
 def _chain(ansatz: Ansatz, offsets: Tensor) -> Tensor:

@@ -44,6 +44,10 @@ class Newton:
         """Go on to another window, with the same factor."""
         self.guess, self.equations, self._factors = guess, PatchEquations(self.space, window), 0
 
+    def go_to(self, guess: Guess) -> None:
+        """Begin another solve of the same equations, with the same factor."""
+        self.guess, self._factors = guess, 0
+
     @property
     def is_delicate(self) -> bool:
         return self._was_delicate
@@ -127,7 +131,7 @@ class Newton:
         if best and size < math.inf:
             self.guess = best
         # A least-squares fit of constants needs the Jacobian at its own solution.
-        is_fit = not len(change.offsets) or self.strength < 1 or is_fresh and first < max(enough, 1e-7)
+        is_fit = not change.offsets.any() or is_fresh and first < max(enough, 1e-7)
         if is_fit and (size <= max(goal, enough * is_fresh) or is_linear and is_fresh and size < math.inf):
             if not is_linear and (count - 4) * self.space.solve_work > self.space.factor_work:
                 self.forget_factor()  # a new one would have been cheaper

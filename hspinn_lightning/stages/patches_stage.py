@@ -19,6 +19,8 @@ from hspinn_lightning.loss.objective import Batch, Objective
 from hspinn_lightning.loss.scales import FieldScale
 from hspinn_lightning.patches.blueprint import Blueprint
 from hspinn_lightning.patches.driver import MOST_BYTES, Driver
+from hspinn_lightning.patches.expansions import blueprint_of
+from hspinn_lightning.patches.fitting import Fitting
 from hspinn_lightning.patches.march import March
 from hspinn_lightning.patches.refinement import Refinement
 from hspinn_lightning.patches.space import PatchSpace, offsets_of
@@ -65,8 +67,9 @@ class PatchesStage(Stage):
             return "It serves up to three coordinates, time among them, and no parameters."
         if formulation.settings.regulariser:
             return "It has no regulariser."
-        if len(formulation.groups[0].rows) < len(problem.fields) or problem.unknown_functions:
-            return "It needs an equation for each field."
+        is_short = len(formulation.groups[0].rows) < len(problem.fields) or problem.unknown_functions
+        if is_short and not problem.observations:
+            return "It needs an equation for each field, or readings."
         if problem.integrals and "t" in problem.domain and not Blueprint(formulation).marches:
             return "With integrals and time, it serves initial-value problems without readings."
         return None
@@ -76,7 +79,7 @@ class PatchesStage(Stage):
         run, stored = self.run, _on(self._stored, self.run.x.detach())
         is_fixed = (run.settings["weighting"] or {}).get("class_path") == "Fixed"
         weights = dict(zip(run.formulation.terms, run.progress.weights.tolist(), strict=True))
-        blueprint = Blueprint(run.formulation, weights if is_fixed else None)
+        blueprint = blueprint_of(run.formulation, weights if is_fixed else None)
         if stored:
             start = Approximation(run.formulation, run.network(stored["network"]), stored["start"])
             with_network = stored["patchwork"]["with_network"]
@@ -84,7 +87,9 @@ class PatchesStage(Stage):
             start, with_network = self._start(), run.progress.step > 0 and run.progress.lowest < KEEP_NETWORK
         space = PatchSpace.first(blueprint, start, with_network and not blueprint.marches, run.team)
         tolerance, accuracy = run.settings["tolerance"], run.settings.get("accuracy")
-        driver = March(space, tolerance, accuracy) if blueprint.marches else Refinement(space, tolerance)
+        driver: Driver = Refinement(space, tolerance)
+        if blueprint.marches or blueprint.problem.observations:
+            driver = (March if blueprint.marches else Fitting)(space, tolerance, accuracy)
         if stored:
             driver.restore(stored["driver"], Patchwork(**stored["patchwork"]), stored["offsets"])
         return driver
@@ -114,6 +119,14 @@ class PatchesStage(Stage):
 
     def scalars(self) -> dict[str, float]:
         return self.driver.scalars() if self._is_driving else self._stored.get("scalars", {})
+
+    @property
+    def findings(self) -> dict[str, Any]:
+        """What the last round of a fit found out about the unknowns, for `Uncertainty`."""
+        course = (
+            vars(self.driver.course) if self._is_driving else self._stored.get("driver", {}).get("course", {})
+        )
+        return course.get("findings", {})
 
     def is_due(self) -> bool:
         return self.driver.is_due
@@ -179,6 +192,7 @@ class PatchesStage(Stage):
         time = self.scalars().get("time", math.nan)
         return {
             "stalled": "more cells no longer helped",
+            "noise": "more cells would change the answer far less than the noise of the readings does",
             "budget": "more work would no longer pay",
             "memory": f"more cells would have needed over {MOST_BYTES // 2**30} GiB of memory",
             "span": "the last time was reached",
@@ -211,6 +225,10 @@ class PatchesStage(Stage):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._stored = state
+
+
+def findings_of(run: Run) -> dict[str, Any]:
+    return run.stage.findings if isinstance(run.stage, PatchesStage) else {}
 
 
 def _on(state: Any, like: Tensor) -> Any:

@@ -1,0 +1,134 @@
+"""What the readings say of the unknowns: standard errors, correlations, and what they leave open."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hspinn_lightning.algebra.symbols import symbol
+from hspinn_lightning.assessment.openness import Openings
+from hspinn_lightning.loss.approximation import Approximation
+
+CORRELATED = 0.9
+"""Above this a correlation is worth a line of the closing message."""
+
+
+@dataclass
+class Uncertainty:
+    """`findings` are those of a fit by patches (`Parameters.findings`), and empty if there was none."""
+
+    solution: Approximation
+    findings: Mapping[str, Any]
+
+    @cached_property
+    def _values(self) -> dict[str, float]:
+        every = self.solution.unknowns
+        return {name: every[name] for name in self.solution.formulation.problem.constants}
+
+    @property
+    def noise(self) -> dict[str, float | None]:
+        """What was read → the standard deviation of a reading, if there are enough to tell."""
+        spare = self.findings.get("spare", {})
+        return {name: self.findings["noise"][name] if spare[name] > 0.5 else None for name in spare}
+
+    @property
+    def _is_known(self) -> bool:
+        return bool(self.findings) and None not in self.noise.values()
+
+    @cached_property
+    def errors(self) -> dict[str, float | None]:
+        """Constant → its standard error. That of a network also holds its distance from the patches' fit."""
+        errors: dict[str, float | None] = dict.fromkeys(self._values)
+        for k, (name, value) in enumerate(self._values.items() if self._is_known else ()):
+            if name not in self.openings.names:
+                gap = value - self.findings["values"][k]
+                errors[name] = math.sqrt(self.findings["covariance"][k][k] + gap**2)
+        return errors
+
+    @property
+    def correlations(self) -> dict[str, dict[str, float]]:
+        """Constant → constant → their correlation, for those that have a standard error."""
+        known = {name: k for k, (name, error) in enumerate(self.errors.items()) if error}
+        c = self.findings.get("covariance", [])
+        return {
+            a: {b: c[i][j] / math.sqrt(c[i][i] * c[j][j]) for b, j in known.items()} for a, i in known.items()
+        }
+
+    @property
+    def bands(self) -> dict[str, list[float]]:
+        """Function of one argument → its standard error at even steps over that argument's range."""
+        bands = self.findings["bands"] if self._is_known else {}
+        return {name: band for name, band in bands.items() if name not in self.openings.names}
+
+    @cached_property
+    def openings(self) -> Openings:
+        """Each unseen change holds the unknowns' parts in it, in units in which their values are `shares`."""
+        unseen, shares = self.findings.get("unseen", []), self.findings.get("shares", {})
+        if not unseen:
+            return Openings()
+        changes = np.array([[each[name] for name in shares] for each in unseen])
+        overlap = changes.T @ changes  # the projection onto them, which tells what changes together
+        sizes = np.sqrt(overlap.diagonal())
+        is_open = sizes > np.clip(0.3 * np.abs(list(shares.values())), 1e-4, 0.05)
+        is_tied = (abs(overlap) > 0.1 * np.outer(sizes, sizes)) & np.outer(is_open, is_open)
+        names, found = list(shares), Openings()
+        for group in dict.fromkeys(tuple(np.flatnonzero(row)) for row in is_tied[is_open]):
+            values, axes = np.linalg.eigh(overlap[np.ix_(group, group)])
+            own = [names[k] for k in group]
+            rates = axes[:, -1] / [shares[name] or 1 for name in own] if values.sum() < 1.5 else None
+            found += Openings(own, [self._finding(own, rates)])
+        return found
+
+    def _finding(self, names: list[str], rates: np.ndarray | None) -> str:
+        """`rates` are the relative changes that go together, if there is only one way for them to."""
+        if len(names) == 1:
+            return f"The readings hardly depend on {names[0]}. Give it a value, or add readings that do."
+        known = "a combination of them is known"
+        if rates is not None and np.allclose(rates, rates[0], rtol=0.05, atol=0):
+            known = "their ratio is known" if len(names) == 2 else "their ratios are known"
+            if self._values.keys() >= set(names):
+                first = self._values[names[0]]
+                known += "".join(f", {b}/{names[0]} = {self._values[b] / first:.3g}" for b in names[1:])
+        elif len(names) == 2 and self._values.keys() >= set(names) and self._is_product(*names):
+            product = self._values[names[0]] * self._values[names[1]]
+            known = f"their product is known, {'*'.join(names)} = {product:.3g}"
+        listed = f"{', '.join(names[:-1])} and {names[-1]}"
+        return f"The readings cannot tell {listed} apart: only {known}. Give one of them a value."
+
+    def _is_product(self, a: str, b: str) -> bool:
+        problem, traded = (
+            self.solution.formulation.problem,
+            {symbol(a): 2 * symbol(a), symbol(b): symbol(b) / 2},
+        )
+        residuals = [each.residual for each in problem.equations] + [c.residual for c in problem.conditions]
+        return all((each.xreplace(traded) - each).expand() == 0 for each in residuals)
+
+    @property
+    def notices(self) -> Iterator[str]:
+        problem = self.solution.formulation.problem
+        if problem.observations and self._values and not self._is_known:
+            yield "The fitted constants have no standard errors, since " + (
+                "there are too few readings to tell their noise."
+                if self.findings
+                else "those come from a fit by patches, and none was finished."
+            )
+        if self.findings and not self.findings["is_settled"]:
+            yield "The unknowns were still moving when the fit ended. Try other first guesses."
+        for name, error in self.errors.items():
+            for end in problem.bounds.get(name, ()) if error else ():
+                if abs(self._values[name] - end) < 0.1 * (error or 0):
+                    yield f"{name} lies on its bound, {end:g}, which its standard error takes no account of."
+
+    @property
+    def remarks(self) -> Iterator[str]:
+        """For the closing message."""
+        for a, b in itertools.combinations(correlations := self.correlations, 2):
+            if abs(correlations[a][b]) > CORRELATED:
+                yield f"The errors of {a} and {b} have a correlation of {correlations[a][b]:.3f}."
+        for name, noise in self.noise.items():
+            if noise:
+                yield f"The readings of {name} scatter about the fit by {noise:.2g}."

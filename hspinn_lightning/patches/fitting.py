@@ -1,0 +1,164 @@
+"""A problem with readings: solve for the fields, move the unknowns, and refine down to the noise."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from hspinn_lightning.ansatz.patchwork import Patchwork
+from hspinn_lightning.geometry.surfaces import Array
+from hspinn_lightning.patches.expansions import FitBlueprint
+from hspinn_lightning.patches.newton import Newton
+from hspinn_lightning.patches.parameters import Parameters
+from hspinn_lightning.patches.posterior import FEW, Posterior
+from hspinn_lightning.patches.refinement import Refinement, Rounds
+from hspinn_lightning.patches.rows import Guess
+from hspinn_lightning.patches.sensitivity import Sensitivities, prescribe, weigh, weights_for
+from hspinn_lightning.patches.space import PatchSpace
+
+RADIUS = 0.7
+SETTLED = 0.1
+"""The unknowns have settled once the next step would be less than this many standard errors."""
+MOST_MOVES = 30
+HIDDEN = 0.25
+"""An error of the cells is hidden if it is below this share of what the noise causes."""
+COARSEST = 2e-4
+"""However large the noise, the fields are resolved to this."""
+
+
+@dataclass
+class FitRounds(Rounds):
+    series: list[float] = field(default_factory=list)  # of the fitted fields, now
+    solved_series: list[float] = field(default_factory=list)  # and at the end of the last round
+    weights: dict[str, float] = field(default_factory=dict)  # of a reading of each field
+    radius: float = RADIUS
+    moves: int = 0  # of the unknowns, in this round
+    last: list[float] = field(default_factory=list)  # move, if there was one
+    predicted: float = 0.0  # its relative effect on the fields, if the radius held it back
+    drift: float = 0.0  # of the unknowns over the last round, in standard errors
+    level: float = 0.0  # the relative error of the fields that the noise causes
+    pull: float = 0.0  # the residual that it causes
+    findings: dict[str, Any] = field(default_factory=dict)  # of the last round
+
+
+class Fitting(Refinement):
+    """The unknowns take Gauss–Newton steps on the readings, and the fields are solved for after each."""
+
+    course: FitRounds
+
+    def __init__(self, space: PatchSpace, tolerance: float, accuracy: float | None = None) -> None:
+        super().__init__(space, tolerance)
+        assert isinstance(space.blueprint, FitBlueprint)
+        self.parameters, self._coarsest = Parameters(space.blueprint), min(COARSEST, (accuracy or 1) / 5)
+        self.course = FitRounds(solved_series=self.parameters.first_series(space.start))
+
+    def _begin(self) -> Newton | None:
+        course = self.course
+        course.series, course.moves, course.last, course.predicted = course.solved_series, 0, [], 0.0
+        if newton := super()._begin():
+            course.weights = weights_for(newton, _known(course.findings))
+        return newton and self._equipped(newton)
+
+    def restore(self, state: Mapping[str, Any], patchwork: Patchwork | None, offsets: Tensor) -> None:
+        super().restore(state, patchwork, offsets)
+        self.newton = self.newton and self._equipped(self.newton)
+
+    def _vector(self, newton: Newton) -> Array:
+        return self.parameters.vector(newton.guess.offsets, self.course.series)
+
+    def _equipped(self, newton: Newton) -> Newton:
+        weigh(newton, self.course.weights)
+        prescribe(newton, self.parameters.split(self._vector(newton)))
+        return newton
+
+    def _advance(self, newton: Newton) -> None:
+        course, before = self.course, newton.guess
+        if course.strength < 1:
+            super()._advance(newton)
+            return
+        enough = min(1e-4, max(1e-2 * course.level, 1e-10)) if course.level else 1e-4
+        outcome = newton.step(1e-2 * enough, enough)
+        if course.predicted:  # a step that the linear model foresaw may be followed by a longer one
+            miss = self._size(newton, newton.guess.weights - before.weights) / course.predicted
+            course.radius, course.predicted = (
+                4 * course.radius if miss < 0.05 else min(course.radius, RADIUS),
+                0,
+            )
+        if outcome == "solved":
+            self._move(newton)
+        elif outcome == "failed" and course.moves and course.radius > RADIUS / 20:
+            course.radius, self.newton = min(course.radius, RADIUS) / 3, None
+        elif outcome == "failed":
+            self._retreat(newton)
+
+    def _size(self, newton: Newton, weights: Tensor) -> float:
+        squares = self.space.team.sum(newton.equations.effect(weights).square().sum(1))
+        return float((squares.sqrt() / self.amplitudes).max())
+
+    def _move(self, newton: Newton) -> None:
+        course, parameters, like = self.course, self.parameters, self.space.like
+        newton.go_to(newton.guess)
+        newton.forget_factor()
+        found, now = Sensitivities(newton, course.weights), self._vector(newton)
+        posterior = Posterior(found.readings, found.model, parameters.basis(now), now, parameters.series)
+        step, is_short = parameters.step(posterior, now, course.radius)
+        if course.last:  # a step that undoes much of the last one is shortened, as the secant would have it
+            last, units = np.array(course.last), parameters.units(now) ** 2
+            step = step / max(1 - (step / units @ last) / (last / units @ last or 1), 1)
+        drift = posterior.significance(now + step - parameters.vector(self.offsets, course.solved_series))
+        drift /= max(posterior.used, 1) ** 0.5
+        level = min(
+            posterior.noise[f]
+            / each.amplitude
+            * (max(each.count - posterior.spare[f], 1) / each.count) ** 0.5
+            for f, each in found.readings.items()
+        )
+        pull = math.hypot(
+            *(posterior.noise[f] * r.weight * r.followed**0.5 for f, r in found.readings.items())
+        )
+        # Each step is shorter than the last by about that one's relative size.
+        size = np.abs(step / parameters.units(now)).max(initial=0)
+        is_last = not is_short and (posterior.significance(step) * max(size, 0.05) < SETTLED or size < 1e-10)
+        agreed = self.space.team.agree(
+            like.new_tensor([*step, is_short, is_last, drift, level, pull])
+        ).tolist()
+        *course.last, is_short, is_last, course.drift, course.level, course.pull = agreed
+        change = (found.changes @ like.new_tensor([*course.last, 1])).view_as(newton.guess.weights)
+        now, course.moves = now + course.last, course.moves + 1
+        course.series = now[len(parameters.names) :].tolist()
+        course.predicted = self._size(newton, change) if is_short else 0.0
+        newton.go_to(Guess(newton.guess.weights + change, parameters.offsets(now, like)))
+        prescribe(newton, parameters.split(now))
+        findings = parameters.findings(posterior, now) | {"is_settled": bool(is_last)}
+        weights = weights_for(newton, _known(findings))
+        is_off = any(not 1 / 2 < weights[f] / each < 2 for f, each in course.weights.items())
+        if is_last and is_off and course.moves < MOST_MOVES - 5 and not course.findings:
+            course.weights, course.last = weights, []
+            self._equipped(newton).forget_factor()
+        elif is_last or course.moves >= MOST_MOVES:
+            newton.step(1e-3 * course.level, 1e-2 * course.level)
+            course.findings = findings
+            course.solved_series, course.radius = course.series, RADIUS
+            self._solved(newton)
+            if self._is_hidden():
+                self.end = "noise"
+            elif not is_last and len(course.changes) > 1:
+                self.end = "stalled"
+
+    def _is_hidden(self) -> bool:
+        """Whether more cells would change the answer by far less than the noise does."""
+        course = self.course
+        if min(course.findings["spare"].values()) < FEW or not course.findings["is_settled"]:
+            return False
+        limit = self._coarsest if course.findings["unseen"] else min(HIDDEN * course.level, self._coarsest)
+        roughness = course.roughness[-1] - 4 * course.pull
+        is_still = len(course.changes) > 1 and course.drift < HIDDEN
+        return roughness < limit or is_still and min(roughness / 5, course.changes[-1] / 3) < self._coarsest
+
+
+def _known(findings: Mapping[str, Any]) -> dict[str, float]:
+    """The noise of the fields that have readings enough to tell it."""
+    return {f: noise for f, noise in findings.get("noise", {}).items() if findings["spare"][f] >= FEW}
