@@ -21,6 +21,7 @@ from hspinn_lightning.assessment.verdict import judge
 from hspinn_lightning.callbacks import trainers
 from hspinn_lightning.callbacks.checkpoints import Checkpoints, is_customised
 from hspinn_lightning.callbacks.ending import Ending
+from hspinn_lightning.callbacks.message import notes
 from hspinn_lightning.callbacks.monitor import Monitor, RunModule, record, scalars, stop
 from hspinn_lightning.callbacks.processes import Handover, Watchdog, take_over
 from hspinn_lightning.callbacks.report import devices, summarise
@@ -155,7 +156,7 @@ class HSPINN(RunModule):
         if not stored or isinstance(self._rule, Fixed):
             self.progress.weights = first
         self.run.needs_term_gradients = self.weighting.needs_gradients
-        return list(dict.fromkeys([*self.run.formulation.notices, *notices]))
+        return [*self.run.formulation.notices, *notices]
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         notices, run = self._assemble(self._stored, self._pde.problem), self.run
@@ -164,9 +165,7 @@ class HSPINN(RunModule):
             notices.append("This run starts afresh. To go on from a checkpoint, pass ckpt_path to fit.")
         self._is_loaded = False
         if self.trainer.is_global_zero:
-            print(
-                f"Training on {devices(run)}.", *(f"Note: {each}" for each in notices), sep="\n", flush=True
-            )
+            print(f"Training on {devices(run)}.", *notes(notices), sep="\n", flush=True)
         return [stage.optimizer for stage in run.stages.values()]
 
     # Training

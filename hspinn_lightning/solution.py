@@ -1,7 +1,6 @@
 """A trained solution, to be called like a function."""
 
 import os
-from collections.abc import Collection
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,22 +9,18 @@ import sympy
 import torch
 from torch import Tensor, nn
 
-from hspinn_lightning.algebra.symbols import integral_names, partials, symbol
+from hspinn_lightning.algebra.symbols import integral_names, symbol
 from hspinn_lightning.assembly import open_run
 from hspinn_lightning.assessment.estimate import Estimate
 from hspinn_lightning.assessment.outputs import constants, evaluated, named_quantities
 from hspinn_lightning.errors import InputError, did_you_mean
 from hspinn_lightning.files.checkpoint import read_checkpoint
-from hspinn_lightning.geometry.places import Section
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.run.estimator import Estimator
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-TRIES = 256
-"""Of values for the coordinates that an expression does not need, to find a point in the region."""
 
 
 class Solution:
@@ -65,21 +60,17 @@ class Solution:
         """Any expression of the problem's language, such as `nu*u_x`, given the inputs that it depends on.
 
         So an integral needs no space coordinates. A field may be given too, as in `evaluate("k", T=300)`.
+        Autograd needs every coordinate and parameter.
         """
         problem = self.problem
         parsed = problem.expression(expression, "evaluate")
         if problem.scope.has_normal(parsed):
             raise InputError(f"evaluate: '{expression}' uses the normal. Name the direction, as in u_x.")
-        given = {field: f"given[{field}]" for field in problem.fields if field in inputs}
-        parsed = parsed.xreplace({symbol(field): symbol(name) for field, name in given.items()})
-        if given and (partials(parsed, list(given)) or integral_names([parsed])):
-            raise InputError(
-                f"evaluate: '{expression}' needs more of a field than a value. Pass coordinates."
-            )
-        columns = self._columns(
-            {given.get(x, x): v for x, v in inputs.items()}, self._needed(parsed), given.values()
-        )
-        return self._like(self._values([parsed], columns)[0], inputs)
+        is_traced = any(isinstance(value, Tensor) and value.requires_grad for value in inputs.values())
+        if is_traced or inputs.keys() == problem.inputs.keys() and not integral_names([parsed]):
+            return self._like(self._values([parsed], self._columns(inputs))[0], inputs)
+        arrays = {name: value.cpu() if isinstance(value, Tensor) else value for name, value in inputs.items()}
+        return self._like(torch.from_numpy(evaluated(self._approximation, [parsed], arrays)[0, ...]), inputs)
 
     def error(self, /, **inputs: Any) -> dict[str, Any]:
         """Field → its estimated absolute error. If the checkpoint holds no estimate, one is made now."""
@@ -110,53 +101,24 @@ class Solution:
 
         export(self._approximation, Path(path))
 
-    def _needed(self, expression: sympy.Expr) -> list[str]:
-        """The inputs that an expression depends on."""
-        problem, used = self.problem, {each.name for each in expression.free_symbols}
-        for partial in partials(expression, problem.fields):
-            used |= {*problem.arguments[partial.field], *problem.parameters}
-        for integral in problem.integrals_in([expression]).values():
-            fixed = dict(getattr(integral.place, "fixed", ()))
-            used |= problem.inputs.keys() - {*problem.space, *fixed}
-        return [name for name in problem.inputs if name in used]
-
-    def _columns(
-        self, inputs: dict[str, Any], needed: list[str] | None = None, further: Collection[str] = ()
-    ) -> dict[str, Tensor]:
+    def _columns(self, inputs: dict[str, Any]) -> dict[str, Tensor]:
         names = list(self.problem.inputs)
-        needed = names if needed is None else needed
-        for name in inputs.keys() - {*names, *further}:
+        for name in inputs.keys() - set(names):
             raise InputError(f"'{name}' is no coordinate or parameter. {did_you_mean(name, names)}")
-        if missing := [name for name in needed if name not in inputs]:
+        if missing := [name for name in names if name not in inputs]:
             raise InputError(
-                f"No value is given for {', '.join(missing)}. Pass each of {', '.join(needed)} by name."
+                f"No value is given for {', '.join(missing)}. Pass each of {', '.join(names)} by name."
             )
         try:
+            given = [inputs[name] for name in names]
             tensors = [
-                v.cpu().double() if isinstance(v, Tensor) else torch.tensor(np.array(v, float))
-                for v in inputs.values()
+                v.cpu().double() if isinstance(v, Tensor) else torch.tensor(np.array(v, float)) for v in given
             ]
-            *given, blank = torch.broadcast_tensors(*tensors, torch.zeros((), dtype=torch.float64))
+            return dict(zip(names, torch.broadcast_tensors(*tensors), strict=True))
         except (RuntimeError, TypeError, ValueError):
             raise InputError(
                 f"{', '.join(names)} must be numbers, in shapes that broadcast together."
             ) from None
-        columns = self._completed(dict(zip(inputs, given, strict=True)), blank)
-        return {name: columns[name] for name in (*names, *further)}
-
-    def _completed(self, given: dict[str, Tensor], blank: Tensor) -> dict[str, Tensor]:
-        """With values of the other inputs that put the points in the region, where there are any."""
-        problem, columns = self.problem, given
-        if not (others := [name for name in problem.inputs if name not in given]):
-            return given
-        for point in Section(problem.region).sample(TRIES)[0].tolist():
-            values = dict(zip(problem.domain, point, strict=True))
-            values |= {x: ends[0] for x, ends in problem.inputs.items() if x not in problem.space}
-            found = self._inside(columns) if columns is not given else blank.bool()
-            if columns is not given and (found.all() or problem.region.is_box):
-                break
-            columns = given | {x: torch.where(found, columns.get(x, blank), values[x]) for x in others}
-        return columns
 
     def _inside(self, columns: dict[str, Tensor]) -> Tensor:
         table = {name: column.detach().numpy().ravel() for name, column in columns.items()}
@@ -171,7 +133,7 @@ class Solution:
     def _values(self, expressions: list[sympy.Expr], columns: dict[str, Tensor]) -> list[Tensor]:
         inside = self._inside(columns)
         with torch.set_grad_enabled(any(column.requires_grad for column in columns.values())):
-            values = evaluated(self._approximation, expressions, {x: c[inside] for x, c in columns.items()})
+            values = self._approximation.tensors(expressions, {x: c[inside] for x, c in columns.items()})
             return [_spread(each.cpu(), inside) for each in values]
 
     @staticmethod

@@ -1,34 +1,29 @@
 """The numbers that a user wants of a solution: expressions with integrals, and the problem's `quantities`."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import sympy
-import torch
-from torch import Tensor
 
 from hspinn_lightning.algebra.symbols import integral_names
-from hspinn_lightning.ansatz.patchwork import Patched
+from hspinn_lightning.ansatz.patchwork import Patched, Patchwork
 from hspinn_lightning.assessment.enrichment import trees
 from hspinn_lightning.assessment.estimate import Estimate
 from hspinn_lightning.assessment.members import at_share
 from hspinn_lightning.assessment.probes import reached
-from hspinn_lightning.geometry.places import Section
+from hspinn_lightning.errors import InputError
 from hspinn_lightning.loss.approximation import Approximation
-from hspinn_lightning.loss.integration import make_evaluator
+from hspinn_lightning.loss.functionals import evaluate
 from hspinn_lightning.loss.nodes import Boxes
-from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.problem.sampling import Array, Columns
 
-MOMENTS_AT_ONCE = 16
 
-
-def _cells(solution: Approximation, times: Array) -> Iterator[tuple[Boxes | None, np.ndarray]]:
+def _cells(patchwork: Patchwork, times: Array) -> Iterator[tuple[Boxes | None, np.ndarray]]:
     """The boxes in space on which the solution is smooth, each with the times at which they hold."""
-    if not isinstance(solution.network, Patched) or not solution.formulation.problem.space:
+    if not patchwork.box.keys() - {"t"}:
         yield None, np.arange(len(times))
         return
-    patchwork = solution.network.patchwork
     every, names, ends = trees(patchwork), list(patchwork.box), np.array(patchwork.times.tolist())
     in_space = [k for k, name in enumerate(names) if name != "t"]
     groups: dict[tuple, list[int]] = {}
@@ -45,38 +40,27 @@ def _cells(solution: Approximation, times: Array) -> Iterator[tuple[Boxes | None
         yield (low, high), np.array(chosen)
 
 
-def evaluated(
-    solution: Approximation, expressions: Sequence[sympy.Expr], columns: Mapping[str, Tensor]
-) -> Tensor:
-    """(expressions, points). Integrals get a finer rule than in training, on the patches' cells if any."""
-    formulation, count = solution.formulation, len(next(iter(columns.values())))
-    if not integral_names(expressions) or not count:
-        return torch.stack(solution.tensors(expressions, columns))
-    times = columns["t"].detach().cpu().numpy() if "t" in columns else np.zeros(count)
-    weights = formulation.ansatz.split(solution.network, solution.x.detach())
-    found = solution.x.new_zeros(len(expressions), count)
-    for boxes, chosen in _cells(solution, times):
-        evaluator = make_evaluator(formulation.problem, formulation.ansatz, expressions, "fine", boxes)
-        moments = np.column_stack(
-            [times, *(columns[x].detach().cpu() for x in formulation.problem.parameters)]
-        )
-        batch = np.unique(moments[chosen], axis=0, return_inverse=True)[1].ravel() // MOMENTS_AT_ONCE
-        for some in (torch.from_numpy(chosen[batch == k]) for k in range(batch.max() + 1)):
-            points = evaluator.prepare({x: column[some].to(solution.x) for x, column in columns.items()})
-            found[:, some] = torch.stack(evaluator(solution.network, weights, points))
-    return found
+def evaluated(solution: Approximation, expressions: Sequence[sympy.Expr], inputs: Mapping[str, Any]) -> Array:
+    """(expressions, ...), as `functionals.evaluate` gives them, with the quadrature on the patches' cells."""
+    if not integral_names(expressions) or not isinstance(solution.network, Patched):
+        return np.stack(evaluate(solution, expressions, inputs))
+    try:
+        arrays = np.broadcast_arrays(*(np.asarray(value, dtype=float) for value in inputs.values()), 0.0)
+    except (TypeError, ValueError):
+        raise InputError(f"{', '.join(inputs)} must be numbers, in shapes that broadcast together.") from None
+    flat = {name: array.ravel() for name, array in zip(inputs, arrays, strict=False)}
+    times = np.nan_to_num(flat.get("t", np.full(arrays[0].size, last_moment(solution).get("t", 0.0))))
+    found = np.empty((len(expressions), len(times)))
+    for boxes, chosen in _cells(solution.network.patchwork, times):
+        some = {name: column[chosen] for name, column in flat.items()}
+        found[:, chosen] = np.reshape(evaluate(solution, expressions, some, boxes), (len(expressions), -1))
+    return found.reshape(len(expressions), *arrays[0].shape)
 
 
 def constants(solution: Approximation) -> dict[str, float]:
     """The fitted constants, without the coefficients of unknown functions."""
     every = solution.unknowns
     return {name: every[name] for name in solution.formulation.problem.constants}
-
-
-def anywhere(problem: Problem) -> dict[str, float]:
-    """A point in space, for expressions that do not depend on it."""
-    point = dict(zip(problem.domain, Section(problem.region).sample(1)[0][0].tolist(), strict=True))
-    return {x: point[x] for x in problem.space}
 
 
 def last_moment(solution: Approximation) -> dict[str, float]:
@@ -86,22 +70,20 @@ def last_moment(solution: Approximation) -> dict[str, float]:
     return moment | ({"t": (reached(solution) or problem.domain["t"])[1]} if "t" in problem.domain else {})
 
 
-@torch.no_grad()
-def quantity_values(solution: Approximation, moments: Columns, count: int) -> Array:
+def quantity_values(solution: Approximation, moments: Columns) -> Array:
     """(quantities, moments), where a moment is a time and the values of the parameters."""
     problem = solution.formulation.problem
-    given = {x: np.full(count, value) for x, value in anywhere(problem).items()} | moments
-    columns = {x: torch.from_numpy(np.array(given[x], dtype=float)) for x in problem.inputs}
-    return evaluated(solution, list(problem.quantities.values()), columns).cpu().double().numpy()
+    inputs = {name: column for name, column in moments.items() if name in problem.inputs}
+    return evaluated(solution, list(problem.quantities.values()), inputs).reshape(len(problem.quantities), -1)
 
 
 def quantity_errors(estimate: Estimate, moments: Columns, values: Array) -> Array:
     """(quantities, moments): by how much the richer solution differs, its own quadrature included."""
     errors = np.full_like(values, np.nan)
     for pair, chosen in estimate.nearest(moments | {"": values[0]}) if estimate.errors else ():
-        some, count = {x: column[chosen] for x, column in moments.items()}, int(chosen.sum())
-        own = quantity_values(pair.solution, some, count) if pair.member else values[:, chosen]
-        errors[:, chosen] = pair.factor * np.abs(quantity_values(pair.richer, some, count) - own)
+        some = {x: column[chosen] for x, column in moments.items()}
+        own = quantity_values(pair.solution, some) if pair.member else values[:, chosen]
+        errors[:, chosen] = pair.factor * np.abs(quantity_values(pair.richer, some) - own)
     return np.maximum(errors, 1e-14 * np.abs(values))
 
 
@@ -110,7 +92,7 @@ def named_quantities(solution: Approximation, estimate: Estimate) -> dict[str, d
     if not (names := solution.formulation.problem.quantities):
         return {}
     moment = {name: np.array([value]) for name, value in last_moment(solution).items()}
-    values = quantity_values(solution, moment, 1)
+    values = quantity_values(solution, moment)
     errors = quantity_errors(estimate, moment, values)
     return {
         name: {"value": float(value), "estimated_error": float(error) if np.isfinite(error) else None}

@@ -4,7 +4,7 @@ import math
 import re
 import shlex
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -37,6 +37,18 @@ def quoted(path: str) -> str:
     if sys.platform != "win32":
         return shlex.quote(path)
     return path if re.fullmatch(r"[\w.:/\\-]+", path) else f'"{path}"'
+
+
+def notes(notices: Iterable[str]) -> Iterator[str]:
+    """Each notice once. Of many that differ only in their numbers, the first stands for all."""
+    kinds: dict[str, list[str]] = {}
+    for each in dict.fromkeys(notices):
+        kinds.setdefault(re.sub(r"-?\d[\d.]*", "", each), []).append(each)
+    for first, *others in kinds.values():
+        shown = (
+            [first, *others] if len(others) < 4 else [f"{first} The same holds in {len(others)} more places."]
+        )
+        yield from (f"Note: {each}" for each in shown)
 
 
 def with_error(value: float, error: float | None) -> str:
@@ -139,7 +151,7 @@ class ClosingMessage:
 
     def _notes(self) -> Iterator[str]:
         said = " ".join(self.verdict.openings.sentences)
-        yield from (f"Note: {each}" for each in self.summary["notices"] if each not in said)
+        yield from notes(each for each in self.summary["notices"] if each not in said)
 
     def _advice(self) -> Iterator[str]:
         verdict, reason, problem = self.verdict, self._reason, self.run.formulation.problem

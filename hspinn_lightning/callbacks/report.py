@@ -13,9 +13,11 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from hspinn_lightning.ansatz.patchwork import Patched
 from hspinn_lightning.assessment.estimate import Estimate
 from hspinn_lightning.assessment.outputs import constants, last_moment, named_quantities
+from hspinn_lightning.assessment.probes import reached
 from hspinn_lightning.assessment.verdict import Verdict
 from hspinn_lightning.files.checkpoint import replacing
 from hspinn_lightning.loss.approximation import Approximation
+from hspinn_lightning.loss.functionals import range_notices
 from hspinn_lightning.run.state import Run
 
 SUMMARY_FORMAT = 1
@@ -34,6 +36,7 @@ def summarise(run: Run, solution: Approximation, verdict: Verdict) -> dict[str, 
     """Every rank must call this, since the errors are summed over them."""
     formulation, progress, estimate = run.formulation, run.progress, verdict.estimate
     errors = run.errors.of_fields(solution.network, solution.x)
+    notices = [*formulation.notices, *([] if reached(solution) else range_notices(solution)), estimate.notice]
     return {
         "format": SUMMARY_FORMAT,
         "converged": verdict.converged and progress.stopped_by != "nan",
@@ -55,7 +58,7 @@ def summarise(run: Run, solution: Approximation, verdict: Verdict) -> dict[str, 
         "steps": progress.done,
         "best_step": progress.best and progress.best["step"],
         "network": progress.best and progress.best["network"],
-        "notices": list(dict.fromkeys(filter(None, [*formulation.notices, estimate.notice]))),
+        "notices": list(dict.fromkeys(filter(None, notices))),
         "history": progress.history,
     } | {name: own for name, stage in run.stages.items() if (own := stage.scalars())}
 

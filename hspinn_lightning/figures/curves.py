@@ -28,7 +28,7 @@ def quantity_figure(solution: Approximation, estimate: Estimate) -> Figure:
         else:
             along = np.array([at_share(problem, x, share) for share in np.linspace(0, 1, count)])
         moments = {name: np.full(count, value) for name, value in last.items()} | {x: along}
-        values = quantity_values(solution, moments, count)
+        values = quantity_values(solution, moments)
         errors = quantity_errors(estimate, moments, values)
         for axes, name, value, error in zip(column, names, values, errors, strict=False):
             axes.plot(along, value)

@@ -199,3 +199,20 @@ def test_a_free_constant_stays_a_notice_and_an_unbalanced_source_is_no_success(t
     assert "fixed only up to a constant" in first
     assert "stayed large" in second
     assert "span of time" not in second
+
+
+def test_the_error_of_a_march_in_a_plane_is_found(train):
+    mode = "sin(2*pi*x)*sin(pi*y)"
+    conditions = ["u = 0 on boundary", f"u = {mode} on t = 0"]
+    pde = hs.PDE(
+        SQUARE | {"t": [0, 1]}, ["pi^2*u_t = laplace(u)"], conditions, exact={"u": f"exp(-5*t)*{mode}"}
+    )
+    assert 0.7 < ratio(train(pde, estimate=True, tolerance=1e-7).summary) < 3
+
+
+def test_the_error_of_a_users_own_network_is_found(train):
+    torch.manual_seed(0)
+    network = torch.nn.Sequential(torch.nn.Linear(2, 4), torch.nn.Tanh(), torch.nn.Linear(4, 1))
+    run = train(decay(), estimate=True, network=network, dtype="float32", adam={"steps": 2})
+    assert 0.8 < ratio(run.summary) < 1.5
+    assert hs.load(run.folder, network).error(x=0.5, t=1)["u"] > 0

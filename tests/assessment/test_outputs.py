@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import hspinn_lightning as hs
-from hspinn_lightning.callbacks import ending, report
+from hspinn_lightning.callbacks import ending, message, report
 
 LINE = {"x": [0, 1]}
 
@@ -34,9 +34,10 @@ def test_integrals_follow_the_cells(train):
 def test_a_march_gives_integrals_at_any_time_and_their_rates(train):
     conditions = ["u = 0 on boundary", "u = sin(pi*x) on t = 0"]
     solution = hs.load(train(hs.PDE(LINE | {"t": [0, 1]}, ["pi^2*u_t = u_xx"], conditions)).folder)
-    t = torch.tensor([0.7, 0, 0.2, 1], dtype=torch.float64, requires_grad=True)
-    heat = solution.evaluate("integral(u)", t=t)
-    assert heat.detach() == pytest.approx(2 / np.pi * np.exp(-t.detach().numpy()), rel=1e-8)
+    t = np.array([[0.7, 0], [0.2, 1]])
+    assert solution.evaluate("integral(u)", t=t) == pytest.approx(2 / np.pi * np.exp(-t), rel=1e-8)
+    t = torch.tensor([0.7, 0.2], dtype=torch.float64, requires_grad=True)
+    heat = solution.evaluate("integral(u)", x=0.5, t=t)
     assert torch.autograd.grad(heat.sum(), t)[0] == pytest.approx(-heat.detach().numpy(), rel=1e-6)
 
 
@@ -58,8 +59,22 @@ def test_functions_of_fewer_coordinates_and_of_a_field_are_read_back(train):
     assert solution.evaluate("k", u=[0.2, 0.8]) == pytest.approx([3, 3])
     assert solution.evaluate("h", y=np.linspace(0, 1, 11)) == pytest.approx(2)
     assert np.isnan(solution.evaluate("h", y=2))
-    with pytest.raises(hs.InputError, match="more of a field than a value"):
-        solution.evaluate("u_x", u=1)
+
+
+def test_a_solution_that_leaves_its_table_gets_a_notice(train, capsys):
+    table = {"u": [0, 0.2, 0.4, 0.6], "k": [1, 1, 1, 1]}
+    pde = hs.PDE(LINE, ["u_xx = k - 1"], ["u = x on boundary"], tables={"k(u)": table})
+    assert train(pde).summary["converged"]
+    assert "Note: k is known for u from 0 to 0.6" in capsys.readouterr().out.partition("Converged")[2]
+
+
+def test_many_notices_of_one_kind_are_printed_as_one():
+    many, few = [f"It jumps at b{k}." for k in range(21)], ["Odd at x = 0.", "Odd at x = 1.", "Odd at x = 0."]
+    assert list(message.notes(many + few)) == [
+        "Note: It jumps at b0. The same holds in 20 more places.",
+        "Note: Odd at x = 0.",
+        "Note: Odd at x = 1.",
+    ]
 
 
 def test_a_march_that_is_cut_short_says_how_far_it_came(train, capsys, monkeypatch):
