@@ -28,7 +28,19 @@ def main() -> int:
     python = options.folder.absolute() / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
     if not python.exists():
         venv.create(options.folder, with_pip=True)
-    install = [python, "-m", "pip", "install", "--quiet", "--no-compile", *oldest(), "build", "pytest"]
+    install = [
+        python,
+        "-m",
+        "pip",
+        "install",
+        "--quiet",
+        "--no-compile",
+        *oldest(),
+        "build",
+        "ipykernel",
+        "nbclient",
+        "pytest",
+    ]
     environment = os.environ | {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1"}
     return subprocess.call(install) or subprocess.call(
         [python, "-m", "pytest", *for_pytest], cwd=ROOT, env=environment
