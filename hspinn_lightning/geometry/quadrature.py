@@ -15,13 +15,13 @@ from hspinn_lightning.geometry.corners import corners, end_points
 from hspinn_lightning.geometry.cutting import Cutter, Level, Rule, cut_boxes, free_axes, merged, split_rule
 from hspinn_lightning.geometry.facet_rules import on_facets
 from hspinn_lightning.geometry.facets import Facets
+from hspinn_lightning.geometry.moment_fitting import thinned
 from hspinn_lightning.geometry.pieces import Piece
 from hspinn_lightning.geometry.region import Region
 from hspinn_lightning.geometry.shapes import Quadric
 from hspinn_lightning.geometry.simplices import ROUNDING, within
 from hspinn_lightning.geometry.slicing import Cutting, in_boxes
 from hspinn_lightning.geometry.surfaces import Arc, Array, Flat, Index, Mask, Segment
-from hspinn_lightning.geometry.thinning import thinned
 
 __all__ = ["Level", "Rule", "boundary_rule", "corners", "crossed", "level_rule", "touching", "volume_rule"]
 
