@@ -98,6 +98,7 @@ def sums(series: Tensor, position: Tensor, orders: Sequence[Orders]) -> list[Ten
         return (matrix @ plain[:count, axis].flatten(1)).unflatten(1, position.shape[1:]).transpose(0, 1)
 
     last = len(position) - 1
+    partial: dict[Orders, Tensor]  # by the orders along the axes that are summed
     partial = {(n,): series.flatten(1, -2) @ along(last, n) for n in {each[last] for each in orders}}
     for axis in reversed(range(last)):
         partial = {

@@ -70,9 +70,9 @@ def _map(axes: Axes, patchwork: Patchwork, plane: Slice, scale: LogNorm) -> Axes
     shown = plane.inside
     if len(times):
         shown = shown & (times.min() <= plane.points["t"]) & (plane.points["t"] <= times.max())
-    cells = np.full(len(shown), -1)
-    cells[shown] = patchwork.locate({k: torch.from_numpy(v[shown]) for k, v in plane.points.items()}).numpy()
-    cells = cells.reshape(plane.size, plane.size)
+    found = np.full(len(shown), -1)
+    found[shown] = patchwork.locate({k: torch.from_numpy(v[shown]) for k, v in plane.points.items()}).numpy()
+    cells = found.reshape(plane.size, plane.size)
     is_edge = (np.diff(cells, axis=0, prepend=cells[:1]) != 0) | (np.diff(cells, prepend=cells[:, :1]) != 0)
     extent = (*problem.domain[x], *problem.domain[y])
     sizes = np.where(cells < 0, np.nan, _sizes(patchwork)[cells])

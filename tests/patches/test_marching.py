@@ -70,6 +70,13 @@ CASES = {
         {"u": "1.5 + erf((t - 0.6137)/1e-3)/2"},
         1e-8,
     ),
+    "a brief pulse on a rod": (
+        ROD,
+        [f"u_t = u_xx + {PULSE}"],
+        ["u_n = 0 on boundary", "u = 1 on t = 0"],
+        {"u": "1.5 + erf((t - 0.6137)/1e-3)/2"},
+        1e-7,
+    ),
     "a pattern that grows a millionfold": (
         ROD,
         ["u_t = u_xx/(2*pi)^2 + 15*u"],

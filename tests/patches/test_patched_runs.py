@@ -15,7 +15,7 @@ import hspinn_lightning as hs
 
 UNIT = [0, 1]
 LINE = {"x": UNIT}
-LAYER = LINE, ["u_x = 1e-3*u_xx + 1"], ["u = 0 on boundary"]
+LAYER = LINE, ["diff((u + 0.02)*u_x, x) = 0"], ["u = x on boundary"]  # it shows only in the solution
 START = ["u = 0 on boundary", "u = sin(pi*x) on t = 0"]
 
 # A problem, its settings, and what must be true of the driver at one of the stops at least.
