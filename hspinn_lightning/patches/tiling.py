@@ -23,7 +23,7 @@ from hspinn_lightning.optim.team import Team
 from hspinn_lightning.patches.blueprint import Blueprint
 from hspinn_lightning.patches.breaks import as_level, fixed_switches
 from hspinn_lightning.patches.programs import Residuals
-from hspinn_lightning.patches.thinning import thinned
+from hspinn_lightning.patches.subsampling import thinned
 from hspinn_lightning.patches.tree import Cell, Numbers, neighbours
 from hspinn_lightning.problem.sampling import Columns
 
