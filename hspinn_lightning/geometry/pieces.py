@@ -110,7 +110,7 @@ class Outlines:
         return isinstance(patch, Facets) and len(self._shapes) == 1
 
     def _lies_on(self, patch: Patch, x: Array) -> Mask:
-        return (abs(patch.nearest(x, self.widths) - x) <= HAIR * self.widths).all(axis=1)
+        return np.all(abs(patch.nearest(x, self.widths) - x) <= HAIR * self.widths, axis=1)
 
     def _pieces_of(self, outline: Piece) -> Iterator[Piece]:
         patch = outline.patch
