@@ -186,7 +186,10 @@ class Rows:
 
     def sizes(self, coefficients: Tensor, amplitudes: Tensor, otherwise: Tensor | float = 1) -> Tensor:
         """(blocks, residuals): divided by this, a residual is about the relative error that it causes."""
-        squares = (coefficients * amplitudes[self.blocks.cells, None].square()).sum(2)
+        # A condition at one point fixes the level of the whole field, however small its own cell is.
+        is_point = self.blocks.kind == "condition" and self.shape[2] == 1
+        own = amplitudes.amin(0) if is_point else amplitudes[self.blocks.cells, None]
+        squares = (coefficients * own.square()).sum(2)
         if self.blocks.kind == "joint":
             squares = torch.maximum(squares, squares.roll(self.shape[0] // 2, 0))
         return torch.where(squares > 0, squares.sqrt(), otherwise) / self.blocks.emphasis
