@@ -78,7 +78,7 @@ def _asked(settings: Settings) -> Steps:
 def require_suited(formulation: Formulation, network: Network, sampling: Sampling, plan: Plan) -> None:
     for kind in STAGES:
         if plan.steps[kind.name] != 0 and (reason := kind.unsuited(formulation, network, sampling)):
-            raise InputError(f"model.{kind.name}: This stage cannot run. {reason} Or set its steps to 0.")
+            raise InputError(f"model.{kind.name}: This stage cannot run. {reason} Or leave out its steps.")
 
 
 def _unpatchable(solution: Approximation) -> str | None:

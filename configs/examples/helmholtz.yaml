@@ -7,6 +7,3 @@ data:
     - u = 0 on boundary
   exact:
     u: sin(pi*x)*sin(4*pi*y)
-model:
-  tolerance: 2e-9
-  network: {width: 24, depth: 2, activation: sin, input_scale: 8}

@@ -198,7 +198,8 @@ class Objective:
                 yield row, x.new_zeros(size, len(x))
                 continue
             leaves = [*(z for _, z in tape), per_point, *integrals.values()]
-            cotangents = torch.autograd.grad(row, leaves, factor.expand(size), True, materialize_grads=True)
+            found = torch.autograd.grad(row, leaves, factor.expand(size), True, materialize_grads=True)
+            cotangents = [each.detach() for each in found]
             jacobian = x.new_empty(passes * size, len(x))
             self.network.jacobian(tape, cotangents[: len(tape)], jacobian[:, : self.network.size])
             if passes > 1:
@@ -227,4 +228,4 @@ class Objective:
 
 def _gradient(loss: Tensor, weights: Sequence[Tensor], retain: bool = False) -> Tensor:
     parts = torch.autograd.grad(loss, weights, retain_graph=retain, materialize_grads=True)
-    return torch.cat([part.flatten() for part in parts])
+    return torch.cat([part.detach().flatten() for part in parts])  # in torch 2.9 the zeros require grad

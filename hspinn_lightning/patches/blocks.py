@@ -52,7 +52,7 @@ class Blocks:
     @cached_property
     def is_mine(self) -> np.ndarray:
         """Which blocks touch a cell of this rank."""
-        return self.tiling.is_mine[self.owners].any(axis=0)
+        return self.tiling.is_mine[self.owners].max(axis=0)
 
     @property
     def mine(self) -> "Blocks":

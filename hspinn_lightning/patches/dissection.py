@@ -127,7 +127,7 @@ class Dissection:
         for each in np.unique(classes[self._mine]):
             cells = np.flatnonzero(self._mine & (classes == each))
             traces = np.full((len(cells), self.front_sizes[cells].max()), self.traces)
-            for row, cell in zip(traces, cells, strict=True):
+            for row, cell in zip(traces, cells.tolist(), strict=True):
                 row[: len(fronts[cell])] = fronts[cell]
             self.stacks.append(stack := Stack(cells, self.rows, int(own[cells].max()), self._tensor(traces)))
             first[:, cells] = self.rows + stack.height * np.arange(len(cells)) + [[0], [stack.own]]

@@ -29,9 +29,8 @@ class TreeFactor:
 
     def __init__(self, dissection: Dissection, matrix: Tensor, by_roots: bool = False) -> None:
         self.dissection, self._team, self._q = dissection, dissection.team, matrix
-        self._r, self._damping = (
-            zip(*map(self._cells, dissection.stacks), strict=True) if matrix[1:].numel() else ((), ())
-        )
+        factors = [self._cells(stack) for stack in dissection.stacks]
+        self._r, self._damping = [r for r, _ in factors], [damping for _, damping in factors]
         self._merged = [] if by_roots else self._merge_all(as_roots=False)
         pivots = [lower.diagonal(dim1=1, dim2=2).real.flatten() for lower, _ in self._merged]
         is_weak = by_roots or not (torch.cat([matrix.real.new_ones(1), *pivots]) > LEAST_PIVOT).all()

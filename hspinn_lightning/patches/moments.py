@@ -23,7 +23,8 @@ def radau(count: int) -> Array:
 
 def to_series(nodes: Array) -> Array:
     """The matrix from values at the nodes to a series in orthonormal Legendre polynomials."""
-    return np.linalg.inv(legendre.legvander(nodes, len(nodes) - 1) * np.sqrt(2 * np.arange(len(nodes)) + 1))
+    values: Array = legendre.legvander(nodes, len(nodes) - 1) * np.sqrt(2 * np.arange(len(nodes)) + 1)
+    return np.linalg.inv(values).astype(float)
 
 
 @cache

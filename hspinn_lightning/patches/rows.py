@@ -53,7 +53,7 @@ class Rows:
         self._some, masked = blocks.masked
         self.integrals: dict[str, Tensor] = {}  # their values at the moments, which the owner keeps current
         self._h: Tensor | None = None
-        self._background = background and self._of_network(background)
+        self._background = self._of_network(background) if background else None
         if len(self._some):
             self._liftings = blocks.tiling.blueprint.liftings(self.indices)
             self._masked = masked[..., None, None]
@@ -64,7 +64,7 @@ class Rows:
             masks[0] += ~self._masked
             binomials = like.new_tensor(self._liftings.binomials)[..., None, None, None, None]
             self._leibniz = binomials * masks[torch.from_numpy(self._liftings.differences).to(like.device)]
-            if background:
+            if background and self._background is not None:
                 self._background[:, self._some] -= self._lifted(background.x[background.network.size :])
 
     def _of_network(self, background: Approximation) -> Tensor:

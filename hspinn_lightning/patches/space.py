@@ -129,7 +129,7 @@ class PatchSpace:
         plan, points = self.dissection, sum(each.cells.size for each in self.tiling.points)
         cells = (plan.heights + self.width) * self.width * (5 * self.width + 250)
         assembly = points * self.units * len(self.blueprint.fields) * self.moments * 400
-        cut = np.count_nonzero(self.tiling.is_cut[self.tiling.interior.block])
+        cut = int(self.tiling.is_cut[self.tiling.interior.block].sum())
         assembly += cut * self.units * (20 * self.units + 3000)
         algebra = cells.sum() + plan.merge_work + 3e6 * len(self.tiling)
         return float(algebra * (1.5 * self.moments if self.by_modes else 1) + assembly + 1e8)

@@ -97,7 +97,8 @@ class Run:
         self.progress.done[stage.name] += 1
         is_due = stage.is_due()
         if is_due or with_losses:
-            measured |= {"loss": stage.losses()} | stage.scalars()
+            weights = dict(zip(self.formulation.terms, self.progress.weights.tolist(), strict=True))
+            measured |= {"loss": stage.losses(), "weight": weights} | stage.scalars()
         if is_due or self.next_stage() not in (stage, None):
             measured |= self.check()
         if is_due:

@@ -160,7 +160,8 @@ class GaussNewtonStage(NetworkStage):
 
     def _next_restart(self) -> dict[str, Any] | None:
         left = self.run.plan.restarts[self.restarts :]
-        return left[0] if left and self.run.progress.lowest > RESTART_ABOVE else None
+        is_early = self.work < BUDGET / 4  # what it starts must have most of the budget to get anywhere
+        return left[0] if left and is_early and self.run.progress.lowest > RESTART_ABOVE else None
 
     def _next_width(self) -> int | None:
         progress = self.run.progress
