@@ -59,6 +59,13 @@ class Uncertainty:
         }
 
     @property
+    def field_errors(self) -> dict[str, float] | None:
+        """Field → the root-mean-square error that the noise causes. The estimated error leaves that out."""
+        if not self._is_known or self.openings.names:
+            return None
+        return dict(zip(self.solution.formulation.problem.fields, self.findings["field_errors"], strict=True))
+
+    @property
     def bands(self) -> dict[str, list[float]]:
         """Function of one argument → its standard error at even steps over that argument's range."""
         bands = self.findings["bands"] if self._is_known else {}
@@ -85,6 +92,8 @@ class Uncertainty:
 
     def _finding(self, names: list[str], rates: np.ndarray | None) -> str:
         """`rates` are the relative changes that go together, if there is only one way for them to."""
+        if len(names) == 1 and names[0] not in self._values:
+            return f"The readings hardly depend on the size of {names[0]}. Give it a value somewhere, by a condition."
         if len(names) == 1:
             return f"The readings hardly depend on {names[0]}. Give it a value, or add readings that do."
         known = "a combination of them is known"
@@ -132,3 +141,6 @@ class Uncertainty:
         for name, noise in self.noise.items():
             if noise:
                 yield f"The readings of {name} scatter about the fit by {noise:.2g}."
+        if errors := self.field_errors:
+            listed = ", ".join(f"{error:.2g} in {name}" for name, error in errors.items())
+            yield f"That noise causes a root-mean-square error of about {listed}, beside the solver's own."

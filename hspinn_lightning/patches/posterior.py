@@ -68,13 +68,13 @@ class Posterior:
         self._unresolved = 3 * abs(_triangle(self._model, BINDING * self._identity)[-1, -1])
         self.noise = {name: self._noise(name, 0 * now, each.count) for name, each in readings.items()}
         self.spare = {name: float(each.count) for name, each in readings.items()}
-        self._penalty = np.eye(len(now)) / WIDE
+        self._penalty, self.held = np.eye(len(now)) / WIDE, np.zeros((0, len(now)))
         for _ in range(3):
             self._estimate_noise()
             for each in series:
                 self._choose_smoothness(each)
+            self.held = self._undetermined()
         self._estimate_noise()
-        self.held = self._undetermined()
         self._factor = _triangle(self._weighted(self.noise), self._prior)
 
     def _in_z(self, rows: Array) -> Array:
@@ -101,10 +101,15 @@ class Posterior:
     def _prior(self) -> Array:
         return np.column_stack([self._penalty, self._penalty @ (self.z * self._is_shape)])
 
+    def _holding(self, rows: Array) -> Array:
+        """With further rows, which keep the undetermined directions where they are."""
+        stiffness = 1e3 * np.abs(rows[:, :-1][:, ~self._is_shape]).max(initial=1)
+        return np.vstack([rows, stiffness * np.pad(self.held, ((0, 0), (0, 1)))])
+
     def _choose_smoothness(self, series: Series) -> None:
         own = series.where[1:]
         others = np.setdiff1d(np.arange(len(self.z)), own)
-        rows = np.vstack([self._weighted(self.noise), self._prior[others]])
+        rows = self._holding(np.vstack([self._weighted(self.noise), self._prior[others]]))
         marginal = _triangle(rows[:, [*others, *own, -1]])[len(others) : -1, len(others) :]
         matrix, misfit = marginal[:, :-1], marginal @ np.append(-self.z[own], 1)
         self._penalty[np.ix_(own, own)] = likeliest_prior(matrix, misfit, series.arguments, series.degree)
@@ -117,29 +122,31 @@ class Posterior:
             self.spare[name] = each.count - each.followed - float(used)
             self.noise[name] = self._noise(name, step, self.spare[name])
 
-    def _undetermined(self) -> Array:
-        """(directions, unknowns): changes of constants and of whole functions by their own size, unseen."""
-        limits = {
-            name: (self.spare[name] >= FEW) * self.noise[name]
-            + 3 * each.doubt
-            + UNSEEN * each.amplitude * each.count**0.5
-            for name, each in self.readings.items()
-        }
-        data, is_shape = self._weighted(limits, UNSEEN)[:, :-1], self._is_shape
+    def _marginal(self, noise: Mapping[str, float]) -> Array:
+        """[A | b] for the constants and the functions' sizes alone, with the functions' shapes following."""
+        data, is_shape = self._weighted(noise, UNSEEN), self._is_shape
         for each in self.series:  # a function that is mostly its mean grows as a whole
             if abs((own := self.z[each.where])[0]) > np.linalg.norm(own[1:]):
                 data[:, each.where[0]] = data[:, each.where] @ own / own[0]
-        order, shapes = np.argsort(~is_shape, kind="stable"), int(is_shape.sum())
-        marginal = _triangle(data[:, order], (self._penalty * is_shape)[:, order])[shapes:, shapes:]
-        _, seen, directions = np.linalg.svd(marginal)
-        held = np.zeros((np.count_nonzero(seen < 1), len(self.z)))
-        held[:, ~is_shape] = directions[seen < 1]
+        order, shapes = [*np.argsort(~is_shape, kind="stable"), -1], int(is_shape.sum())
+        return _triangle(data[:, order], self._prior[is_shape][:, order])[shapes:-1, shapes:]
+
+    def _undetermined(self) -> Array:
+        """(directions, unknowns): changes by the unknowns' own size that the readings do not show."""
+        floors = {f: 3 * r.doubt + UNSEEN * r.amplitude * r.count**0.5 for f, r in self.readings.items()}
+        limits = {f: floor + (self.spare[f] >= FEW) * self.noise[f] for f, floor in floors.items()}
+        marginal = self._marginal(limits)
+        left, seen, directions = np.linalg.svd(marginal[:, :-1])
+        # The readings may still call for a far larger change, as from a first guess that is far too small.
+        is_real = np.linalg.norm(self._marginal(floors)[:, :-1] @ directions.T, axis=0) > 1
+        is_held = (seen < 1) & ~(is_real & (abs(marginal[:, -1] @ left) > 4))
+        held = np.zeros((np.count_nonzero(is_held), len(self.z)))
+        held[:, ~self._is_shape] = directions[is_held]
         return held
 
     def step(self, low: Array, high: Array) -> Array:
         """The best δθ within these bounds that leaves the undetermined directions alone."""
-        stiffness = 1e3 * np.abs(self._factor[:, :-1][:, ~self._is_shape]).max(initial=1)
-        rows = _triangle(self._factor, stiffness * np.pad(self.held, ((0, 0), (0, 1))))
+        rows = _triangle(self._holding(self._factor))
         step = self.basis @ _solved(rows)[0]
         if ((low <= step) & (step <= high)).all():
             return step

@@ -124,16 +124,17 @@ class Sensitivities:
             for k in range(stated)
         ]
         groups = observed(newton.space)
-        noise = sum(self._columns(group, 0, PROBES, _signs) for group in groups.values())
-        columns = torch.cat([linearisation.by_constants, *by_series, residuals, *rescalings, noise], dim=1)
-        count = columns.shape[1] - stated - PROBES
+        probes = [self._columns(group, 0, PROBES, _signs) for group in groups.values()]
+        columns = torch.cat([linearisation.by_constants, *by_series, residuals, *rescalings, *probes], dim=1)
+        count = columns.shape[1] - stated - PROBES * len(groups)
         changes, rest = linearisation.response(columns)
         newton.work += newton.space.solve_work * (1 + columns.shape[1] / 8)
         self.changes = changes[..., :count]  # Z and then d₀, as (cells, weights, unknowns + 1)
+        self._followed, self._shape = changes[..., count + stated :], newton.guess.weights.shape
 
         self.readings: dict[str, Readings] = {}
         is_model = torch.ones_like(rest[:, 0], dtype=torch.bool)
-        for name, group in groups.items():
+        for k, (name, group) in enumerate(groups.items()):
             mine, total = torch.zeros_like(is_model), rest.new_zeros(1)
             for rows, where in _batches(equations, group):
                 mine[where.flatten()] = True
@@ -145,12 +146,20 @@ class Sensitivities:
                 rows=self._triangle(after[:, :count]),
                 outside=max(float(self._team.sum(total) - squares[0, count - 1]), 0),
                 count=len(_values(group)),
-                followed=max(float((squares[0] - squares[1])[-PROBES:].mean()), 0),
-                doubt=float(squares[1, count:-PROBES].max().sqrt()),
+                followed=max(float((squares[0] - squares[1])[count + stated :].view(-1, PROBES)[k].mean()), 0),
+                doubt=float(squares[1, count : count + stated].max().sqrt()),
                 amplitude=amplitude_of(newton, name),
                 weight=weights[name],
             )
         self.model = self._triangle(rest[is_model, :count])  # the rows of the equations and conditions
+
+    def field_errors(self, root: Array, noise: Mapping[str, float]) -> list[float]:
+        """Each field's root-mean-square error from the noise, if the unknowns have the covariance root·rootᵀ."""
+        scales = np.repeat([noise[name] for name in self.readings], PROBES) / math.sqrt(PROBES)
+        tensor = self.changes.new_tensor
+        causes = torch.cat([self.changes[..., :-1] @ tensor(root), self._followed * tensor(scales)], dim=2)
+        squares = [self._equations.effect(each.reshape(self._shape)).square().sum(1) for each in causes.unbind(2)]
+        return self._team.sum(torch.stack(squares).sum(0)).sqrt().tolist()
 
     def _columns(self, group: Group, row: int, count: int, values: Callable[..., Tensor]) -> Tensor:
         """Columns that are zero but in one residual, whose `values` are (blocks, 1, points, count)."""
