@@ -10,6 +10,7 @@ from scipy.interpolate import RegularGridInterpolator
 FOLDER = Path(__file__).parents[1] / "configs/examples/bath"
 R, Z = np.linspace(0.02, 0.05, 61), np.linspace(0, 0.1, 81)  # the nodes, each amid its volume
 TIMES = np.arange(0, 61, 10)
+NOISE = 0.1  # of a thermocouple, in kelvin
 
 
 def conductivity(T):
@@ -54,7 +55,7 @@ def main():
     states = solve_ivp(rates, (0, 60), np.append(start(R[:, None], Z), 293), t_eval=TIMES, rtol=1e-8).y
     field = RegularGridInterpolator((R, Z, TIMES), states[:-1].reshape(len(R), len(Z), -1))
     points = np.array([(r, z, t) for t in TIMES[1:] for r in (0.03, 0.05) for z in Z[::10]])
-    rows = np.column_stack([points, field(points)])
+    rows = np.column_stack([points, field(points) + np.random.default_rng(0).normal(0, NOISE, len(points))])
     np.savetxt(FOLDER / "thermocouples.csv", rows, "%.5g", ",", header="r,z,t,T", comments="")
     print(f"At the end, the bath has {states[-1, -1]:.2f} K.")
 

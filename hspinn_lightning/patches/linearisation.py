@@ -11,6 +11,7 @@ from hspinn_lightning.patches.elimination import TreeFactor
 from hspinn_lightning.patches.moments import Moments
 from hspinn_lightning.patches.rows import Guess, Homotopy, Rows
 from hspinn_lightning.patches.space import PatchSpace
+from hspinn_lightning.patches.timeline import Timeline
 
 
 class PatchEquations:
@@ -23,9 +24,13 @@ class PatchEquations:
             (space.rows(blocks, self.moments), where) for blocks, where in space.dissection.blocks
         ]
         self.interior = [rows for rows, _ in self.batches if rows.blocks.kind == "equations"]
+        is_timed = space.blueprint.integrals and "t" in space.blueprint.box
+        self._timeline = Timeline(space) if is_timed else None
+        self.times = self._timeline.times.size if self._timeline else space.moments  # of an integral's values
+        self._interpolations: dict[Rows, Tensor] = {}
         self.integrands = {
             name: [space.rows(blocks, self.moments) for blocks in each]
-            for name, each in space.integrands.items()
+            for name, each in (self._timeline or space).integrands.items()
         }
         self.unknowns = [*space.blueprint.problem.unknowns, *self.integrands]
         # Of a fit: what some residuals are to equal in place of zero, and the sizes of the readings.
@@ -36,13 +41,23 @@ class PatchEquations:
         """Give every batch the integrals of this guess."""
         values: dict[str, Tensor] = {}
         for name, parts in self.integrands.items():
-            total = self.space.like.new_zeros(self.space.moments)
+            total = self.space.like.new_zeros(self.times)
             for rows in parts:
-                rows.integrals = values
-                total += (rows.at_points(guess, None)[:, 0] @ rows.blocks.tests.mT).sum((0, 2))
+                self._tell(rows, values)
+                total += (rows.at_points(guess, None)[:, 0] @ rows.blocks.tests.mT).sum(0).flatten()
             values[name] = self.team.sum(total)
         for rows, _ in self.batches:
-            rows.integrals = values
+            self._tell(rows, values)
+
+    def _tell(self, rows: Rows, integrals: dict[str, Tensor]) -> None:
+        used = integrals.keys() & rows.residuals.unknowns
+        rows.integrals = {name: self.interpolated(rows, integrals[name]) for name in used}
+
+    def interpolated(self, rows: Rows, values: Tensor) -> Tensor:
+        """An integral's values at a batch's moments, or at its (blocks, points) if time is an axis."""
+        if self._timeline and rows not in self._interpolations:
+            self._interpolations[rows] = self._timeline.interpolation(rows.blocks)
+        return self._interpolations[rows] @ values if self._timeline else values
 
     def at_points(self, guess: Guess, homotopy: Homotopy | None) -> list[Tensor]:
         self.integrate(guess)
@@ -103,7 +118,7 @@ class PatchEquations:
         for name, parts in self.integrands.items():
             for rows in parts:
                 own = rows.sizes(rows.coefficients(rows.slopes(guess, None)), local, 0)[:, 0]
-                sizes[self.unknowns.index(name)] += own @ rows.blocks.tests.sum((1, 2))
+                sizes[self.unknowns.index(name)] += own @ rows.blocks.tests.sum(2).mean(1)
 
         def otherwise(rows: Rows, own: list[Tensor]) -> Tensor | float:
             if not self.integrands:
@@ -177,29 +192,29 @@ class Linearisation:
     def _border(
         self, equations: PatchEquations, guess: Guess, by_unknowns: list[Tensor], is_held: bool
     ) -> Border | None:
-        """An integral has a value for each moment. With constants there is only one moment."""
-        space, count = equations.space, len(guess.offsets)
-        picks = torch.diag(space.like.new_ones(space.moments))[..., None]
-        columns = torch.cat(
-            [
-                equations.gathered([values[unknown] * pick for values in by_unknowns], self.sizes)
-                for unknown in range(len(equations.unknowns))
-                for pick in picks
-            ],
-            dim=1,
-        )
-        slopes = columns.new_zeros(len(equations.integrands), space.moments, len(space.tiling), *self._shape)
-        direct = columns.new_zeros(*slopes.shape[:2], len(equations.unknowns), space.moments)
-        for by_weights, by_others, parts in zip(slopes, direct, equations.integrands.values(), strict=True):
+        """A column for each constant, and one for each value of each integral."""
+        space, count, times = equations.space, len(guess.offsets), equations.times
+
+        def column(unknown: int, pick: Tensor | None = None) -> Tensor:
+            values = [each[unknown] for each in by_unknowns]
+            for k, (rows, _) in enumerate(equations.batches):
+                if pick is not None and equations.unknowns[unknown] in rows.residuals.unknowns:
+                    values[k] = values[k] * equations.interpolated(rows, pick)[:, None].unsqueeze(-3)
+            return equations.gathered(values, self.sizes)
+
+        picks, integrals = torch.diag(space.like.new_ones(times)), range(count, len(equations.unknowns))
+        columns = torch.cat([*map(column, range(count)), *(column(k, p) for k in integrals for p in picks)], 1)
+        slopes = columns.new_zeros(len(integrals), times, len(space.tiling), *self._shape)
+        sums = columns.new_zeros(len(integrals), times, len(equations.unknowns))
+        for by_weights, by_others, parts in zip(slopes, sums, equations.integrands.values(), strict=True):
             for rows in parts:
                 own, tests = rows.slopes(guess, None), rows.blocks.tests
-                for _, field, jacobian in rows.by_weights(own, torch.ones_like(tests[..., 0]), None):
-                    by_weights[:, :, field].index_add_(
-                        1, rows.blocks.cells, jacobian[:, :, 0].transpose(0, 1)
-                    )
-                sums = (rows.by_unknowns(own, guess.offsets, equations.unknowns)[:, :, 0] * tests).sum((1, 3))
-                by_others.diagonal(dim1=0, dim2=2).add_(sums)
-        direct = self.team.sum(direct).flatten(0, 1).flatten(1)
+                for _, field, jacobian in rows.by_weights(own, torch.ones_like(tests[:, :1, 0]), None):
+                    by_weights[:, :, field].index_add_(1, rows.blocks.cells, jacobian.flatten(1, 2).transpose(0, 1))
+                by_each = rows.by_unknowns(own, guess.offsets, equations.unknowns)[:, :, 0] @ tests.mT
+                by_others += by_each.sum(1).flatten(1).T
+        self.team.sum(sums)  # an integral under another moves that at the same time only
+        direct = torch.cat([sums[..., :count], (sums[..., count:, None] * picks[:, None]).flatten(2)], 2).flatten(0, 1)
         if is_held:
             self.by_constants, self._direct = columns[:, :count], direct[:, :count]
             columns, direct = columns[:, count:], direct[:, count:]

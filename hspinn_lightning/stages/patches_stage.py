@@ -71,7 +71,9 @@ class PatchesStage(Stage):
         if is_short and not problem.observations:
             return "It needs an equation for each field, or readings."
         if problem.integrals and "t" in problem.domain and not Blueprint(formulation).marches:
-            return "With integrals and time, it serves initial-value problems without readings."
+            places = (each.place for each in Blueprint(formulation).integrals.values())
+            if not problem.observations or any("t" in dict(getattr(each, "fixed", ())) for each in places):
+                return "With integrals and time, it serves initial-value problems and fits, and no integral at one time."
         return None
 
     @cached_property
