@@ -13,11 +13,13 @@ from hspinn_lightning.algebra.symbols import integral_names, symbol
 from hspinn_lightning.assembly import open_run
 from hspinn_lightning.assessment.estimate import Estimate
 from hspinn_lightning.assessment.outputs import constants, evaluated, named_quantities
+from hspinn_lightning.assessment.uncertainty import Uncertainty
 from hspinn_lightning.errors import InputError, did_you_mean
 from hspinn_lightning.files.checkpoint import read_checkpoint
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.run.estimator import Estimator
+from hspinn_lightning.stages.patches_stage import findings_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,6 +43,12 @@ class Solution:
     def unknowns(self) -> dict[str, float]:
         """The fitted constants."""
         return constants(self._approximation)
+
+    @property
+    def unknown_errors(self) -> dict[str, float | None]:
+        """Constant → its standard error, or None if the readings do not determine it."""
+        findings = findings_of(self._estimator.run) if self._estimator else {}
+        return Uncertainty(self._approximation, findings or self._known_estimate.findings).errors
 
     @property
     def quantities(self) -> dict[str, dict[str, float | None]]:

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,11 +18,13 @@ from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.patches.blueprint import Blueprint
 from hspinn_lightning.patches.breaks import as_level
 from hspinn_lightning.patches.driver import MOST_BYTES
+from hspinn_lightning.patches.fitting import Fitting
 from hspinn_lightning.patches.march import ALLOWED, March
 from hspinn_lightning.patches.moments import Moments
 from hspinn_lightning.patches.newton import Newton
 from hspinn_lightning.patches.refinement import Refinement
 from hspinn_lightning.patches.rows import Guess
+from hspinn_lightning.patches.sensitivity import take_as_fitted
 from hspinn_lightning.patches.space import PatchSpace, offsets_of
 from hspinn_lightning.patches.splitting import Splitting, scores
 from hspinn_lightning.patches.tree import Cell
@@ -43,6 +45,7 @@ class Richer(NamedTuple):
     solution: Approximation
     leftover: float = 0.0  # the share of the error that it is thought to have too
     trouble: str | None = None  # why it cannot be trusted, if it cannot
+    findings: dict[str, Any] | None = None  # of its fit to the readings, if it made its own
 
 
 def trees(patchwork: Patchwork) -> list[Cell]:
@@ -75,6 +78,7 @@ def expected(space: PatchSpace) -> Tensor:
 def _newton(space: PatchSpace, source: Approximation) -> Newton:
     newton = Newton(space, Guess(space.fitted(Moments.steady(), source), offsets_of(source)), expected(space))
     newton.amplitudes = amplitudes_of(newton, newton.amplitudes)
+    take_as_fitted(newton, source)
     return newton
 
 
@@ -223,7 +227,7 @@ def patch_network(probes: Probes, blueprint: Blueprint, residual: float, allowan
         if not march.parts:
             raise NoEstimate(UNSOLVED if march.end else TOO_COSTLY)
         return Richer(march.solution, 0.1, {"span": None, None: TOO_COSTLY}.get(march.end, UNSOLVED))
-    refinement, found = Refinement(space, 0.0), None
+    refinement, found = (Fitting if blueprint.problem.observations else Refinement)(space, 0.0), None
     changes: list[float] = []
     for _ in _steps(refinement, allowance):
         if refinement.is_due and refinement.parts and refinement.course.reached == 1:
@@ -231,7 +235,8 @@ def patch_network(probes: Probes, blueprint: Blueprint, residual: float, allowan
             if found:  # two rounds, since one may have split the wrong cells
                 change = worst(Probes(found.solution).errors(latest))
                 changes.append(change / max(worst(probes.errors(latest)), ROUNDING))
-            found = Richer(latest, max(changes[-2:], default=1.0))
+            leftover = 0.1 if refinement.end == "noise" else max(changes[-2:], default=1.0)
+            found = Richer(latest, leftover, findings=vars(refinement.course).get("findings"))
             if len(changes) > 1 and found.leftover < 0.05:
                 break
     if not found:

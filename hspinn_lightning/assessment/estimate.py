@@ -24,6 +24,7 @@ from hspinn_lightning.assessment.residuals import THRESHOLD, measure
 from hspinn_lightning.assessment.second_network import SecondNetwork, second_network, train_on_error
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.patches.blueprint import Blueprint
+from hspinn_lightning.patches.expansions import blueprint_of
 from hspinn_lightning.problem.sampling import Array, Columns
 
 Errors = dict[str, dict[str, float]]
@@ -51,6 +52,7 @@ class Estimate:
     openings: Openings = field(default_factory=Openings)
     pairs: list[Pair] = field(default_factory=list)
     seconds: float = 0.0
+    findings: dict[str, Any] = field(default_factory=dict)  # of the fit that a network was compared with
 
     @property
     def notice(self) -> str | None:
@@ -123,6 +125,7 @@ def estimate_error(
             probes, share = Probes(own), allowance.part(1 / (len(cases) - index))
             richer = _richer(probes, blueprint, residual, priors, share)
             allowance.left += share.left
+            estimate.findings = richer.findings or {}
             errors = _agreed(probes.errors(richer.solution), own.x, allowance)
             estimate.seen = max(estimate.seen, worst(errors))
             factor = _trusted_factor(own, richer, worst(errors), allowance)
@@ -150,7 +153,7 @@ def _cases(
         own = restated(solution, member)
         if not isinstance(own.network, Patched) and unsuited(own):
             break
-        cases.append((member, own, Blueprint(own.formulation)))
+        cases.append((member, own, blueprint_of(own.formulation)))
     return list(cases) or [({}, restated(solution, {}), None)]
 
 

@@ -93,7 +93,7 @@ class Uncertainty:
     def _finding(self, names: list[str], rates: np.ndarray | None) -> str:
         """`rates` are the relative changes that go together, if there is only one way for them to."""
         if len(names) == 1 and names[0] not in self._values:
-            return f"The readings hardly depend on the size of {names[0]}. Give it a value somewhere, by a condition."
+            return f"The readings hardly depend on the size of {names[0]}. Fix that by a condition."
         if len(names) == 1:
             return f"The readings hardly depend on {names[0]}. Give it a value, or add readings that do."
         known = "a combination of them is known"

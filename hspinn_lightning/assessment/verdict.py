@@ -1,12 +1,15 @@
 """Whether to trust a solution: by its estimated error or, if there is none, by its residuals."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from hspinn_lightning.assessment.estimate import Estimate
 from hspinn_lightning.assessment.openness import Openings
 from hspinn_lightning.assessment.probes import reached
 from hspinn_lightning.assessment.residuals import THRESHOLD as THRESHOLD
 from hspinn_lightning.assessment.residuals import measure
+from hspinn_lightning.assessment.uncertainty import Uncertainty
 from hspinn_lightning.loss.approximation import Approximation
 
 
@@ -18,7 +21,11 @@ class Verdict:
     is_whole: bool  # whether it covers the span of time
     limit: float  # on the error over a field's range
     estimate: Estimate
-    openings: Openings
+    uncertainty: Uncertainty
+
+    @property
+    def openings(self) -> Openings:
+        return self.estimate.openings + self.uncertainty.openings
 
     @property
     def is_accurate(self) -> bool:
@@ -33,14 +40,16 @@ class Verdict:
 
 
 def judge(
-    solution: Approximation, estimate: Estimate | None = None, accuracy: float | None = None
+    solution: Approximation,
+    estimate: Estimate | None = None,
+    accuracy: float | None = None,
+    findings: Mapping[str, Any] | None = None,
 ) -> Verdict:
+    """`findings` are those of the fit that made the solution, if patches did."""
     estimate, limit, measured = estimate or Estimate(), max(THRESHOLD, accuracy or 0), measure(solution)
     large = measured.large
     if estimate.errors and estimate.seen <= limit:  # no estimate tells whether the model fits the readings
         kinds = solution.formulation.terms
         large = {term: place for term, place in large.items() if kinds.get(term) == "observations"}
-    is_whole = not reached(solution)
-    return Verdict(
-        measured.residuals, large, measured.is_trivial, is_whole, limit, estimate, estimate.openings
-    )
+    is_whole, uncertainty = not reached(solution), Uncertainty(solution, findings or estimate.findings)
+    return Verdict(measured.residuals, large, measured.is_trivial, is_whole, limit, estimate, uncertainty)

@@ -17,6 +17,7 @@ from hspinn_lightning.callbacks.message import ClosingMessage
 from hspinn_lightning.callbacks.monitor import RunModule, record, stop
 from hspinn_lightning.callbacks.report import summarise, write_figures, write_summary
 from hspinn_lightning.run.state import Run
+from hspinn_lightning.stages.patches_stage import findings_of
 
 
 def _signals(trainer: Trainer) -> dict[int, str]:
@@ -88,7 +89,7 @@ class Ending(Callback):
         estimate = self._estimate(trainer, run)
         if checkpoints and run.estimator.known():
             checkpoints.save(trainer, "best")
-        verdict = judge(run.best, estimate, run.settings["accuracy"])
+        verdict = judge(run.best, estimate, run.settings["accuracy"], findings_of(run))
         summary, folder = summarise(run, run.best, verdict), Path(trainer.log_dir or trainer.default_root_dir)
         quantities = {name: each["value"] for name, each in summary["quantities"].items()}
         record(trainer, run, {"estimated_error": estimate.errors or {}, "quantity": quantities})
@@ -96,7 +97,7 @@ class Ending(Callback):
         message = str(ClosingMessage(run, verdict, summary, folder, last))  # on every rank: it may sum a loss
         if trainer.is_global_zero:
             write_summary(summary, folder)
-            write_figures(trainer, run, estimate, folder)
+            write_figures(trainer, run, verdict, folder)
             print(message, flush=True)
         trainer.strategy.barrier()
         if progress.stopped_by == "requeue" and trainer.is_global_zero:

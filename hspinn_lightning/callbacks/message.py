@@ -111,7 +111,8 @@ class ClosingMessage:
             yield f"{name} = {with_error(each['value'], each['estimated_error'])}{moment and f' at {moment}'}"
         for name, value in summary["unknowns"].items():
             if name not in summary["undetermined"]:
-                yield f"Fitted {name} = {with_error(value, summary.get('unknown_errors', {}).get(name))}"
+                yield f"Fitted {name} = {with_error(value, summary['unknown_errors'][name])}"
+        yield from self.verdict.uncertainty.remarks
         for name, error in (summary["estimated_errors"] or {}).items():
             yield f"Estimated error of {name}: {_measures(error)}."
         for name, error in summary["errors"].items():

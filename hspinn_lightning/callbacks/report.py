@@ -11,7 +11,6 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from hspinn_lightning.ansatz.patchwork import Patched
-from hspinn_lightning.assessment.estimate import Estimate
 from hspinn_lightning.assessment.outputs import constants, last_moment, named_quantities
 from hspinn_lightning.assessment.probes import reached
 from hspinn_lightning.assessment.verdict import Verdict
@@ -35,8 +34,13 @@ def devices(run: Run) -> str:
 def summarise(run: Run, solution: Approximation, verdict: Verdict) -> dict[str, Any]:
     """Every rank must call this, since the errors are summed over them."""
     formulation, progress, estimate = run.formulation, run.progress, verdict.estimate
-    errors = run.errors.of_fields(solution.network, solution.x)
-    notices = [*formulation.notices, *([] if reached(solution) else range_notices(solution)), estimate.notice]
+    errors, uncertainty = run.errors.of_fields(solution.network, solution.x), verdict.uncertainty
+    notices = [
+        *formulation.notices,
+        *([] if reached(solution) else range_notices(solution)),
+        estimate.notice,
+        *uncertainty.notices,
+    ]
     return {
         "format": SUMMARY_FORMAT,
         "converged": verdict.converged and progress.stopped_by != "nan",
@@ -51,6 +55,10 @@ def summarise(run: Run, solution: Approximation, verdict: Verdict) -> dict[str, 
             f: each | {"untrained_rel_l2": progress.history[0]["errors"].get(f)} for f, each in errors.items()
         },
         "unknowns": constants(solution),
+        "unknown_errors": uncertainty.errors,
+        "unknown_correlations": uncertainty.correlations,
+        "noise": uncertainty.noise,
+        "noise_errors": uncertainty.field_errors,
         "residuals": verdict.residuals,
         "large_residuals": verdict.large,
         "trivial": verdict.is_trivial,
@@ -68,13 +76,14 @@ def write_summary(summary: dict[str, Any], folder: Path) -> None:
         file.write(json.dumps(_finite(summary), indent=2).encode())
 
 
-def write_figures(trainer: Trainer, run: Run, estimate: Estimate, folder: Path) -> None:
+def write_figures(trainer: Trainer, run: Run, verdict: Verdict, folder: Path) -> None:
     from hspinn_lightning.figures.cells import cell_figure
     from hspinn_lightning.figures.curves import quantity_figure
     from hspinn_lightning.figures.fields import solution_figure
+    from hspinn_lightning.figures.functions import curves, function_figure
     from hspinn_lightning.figures.history import error_figure, weight_figure
 
-    history, solution = run.progress.history, run.best
+    history, solution, estimate = run.progress.history, run.best, verdict.estimate
     figures = {
         "solution": solution_figure(solution, estimate),
         "errors": error_figure(history),
@@ -84,6 +93,8 @@ def write_figures(trainer: Trainer, run: Run, estimate: Estimate, folder: Path) 
         figures["cells"] = cell_figure(solution)
     if run.formulation.problem.quantities and last_moment(solution):
         figures["quantities"] = quantity_figure(solution, estimate)
+    if curves(run.formulation.problem):
+        figures["functions"] = function_figure(verdict.uncertainty)
     for name, figure in figures.items():
         with replacing(folder / f"{name}.png") as file:
             figure.savefig(file, format="png")

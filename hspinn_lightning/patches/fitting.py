@@ -140,7 +140,9 @@ class Fitting(Refinement):
             self._equipped(newton).forget_factor()
         elif is_last or course.moves >= MOST_MOVES:
             newton.step(1e-3 * course.level, 1e-2 * course.level)
-            course.findings = findings | {"field_errors": found.field_errors(posterior.root(), posterior.noise)}
+            course.findings = findings | {
+                "field_errors": found.field_errors(posterior.root(), posterior.noise)
+            }
             course.solved_series, course.radius = course.series, RADIUS
             self._solved(newton)
             if self._is_hidden():

@@ -203,18 +203,24 @@ class Linearisation:
             return equations.gathered(values, self.sizes)
 
         picks, integrals = torch.diag(space.like.new_ones(times)), range(count, len(equations.unknowns))
-        columns = torch.cat([*map(column, range(count)), *(column(k, p) for k in integrals for p in picks)], 1)
+        columns = torch.cat(
+            [*map(column, range(count)), *(column(k, p) for k in integrals for p in picks)], 1
+        )
         slopes = columns.new_zeros(len(integrals), times, len(space.tiling), *self._shape)
         sums = columns.new_zeros(len(integrals), times, len(equations.unknowns))
         for by_weights, by_others, parts in zip(slopes, sums, equations.integrands.values(), strict=True):
             for rows in parts:
                 own, tests = rows.slopes(guess, None), rows.blocks.tests
                 for _, field, jacobian in rows.by_weights(own, torch.ones_like(tests[:, :1, 0]), None):
-                    by_weights[:, :, field].index_add_(1, rows.blocks.cells, jacobian.flatten(1, 2).transpose(0, 1))
+                    by_weights[:, :, field].index_add_(
+                        1, rows.blocks.cells, jacobian.flatten(1, 2).transpose(0, 1)
+                    )
                 by_each = rows.by_unknowns(own, guess.offsets, equations.unknowns)[:, :, 0] @ tests.mT
                 by_others += by_each.sum(1).flatten(1).T
         self.team.sum(sums)  # an integral under another moves that at the same time only
-        direct = torch.cat([sums[..., :count], (sums[..., count:, None] * picks[:, None]).flatten(2)], 2).flatten(0, 1)
+        direct = torch.cat(
+            [sums[..., :count], (sums[..., count:, None] * picks[:, None]).flatten(2)], 2
+        ).flatten(0, 1)
         if is_held:
             self.by_constants, self._direct = columns[:, :count], direct[:, :count]
             columns, direct = columns[:, count:], direct[:, count:]

@@ -146,7 +146,9 @@ class Sensitivities:
                 rows=self._triangle(after[:, :count]),
                 outside=max(float(self._team.sum(total) - squares[0, count - 1]), 0),
                 count=len(_values(group)),
-                followed=max(float((squares[0] - squares[1])[count + stated :].view(-1, PROBES)[k].mean()), 0),
+                followed=max(
+                    float((squares[0] - squares[1])[count + stated :].view(-1, PROBES)[k].mean()), 0
+                ),
                 doubt=float(squares[1, count : count + stated].max().sqrt()),
                 amplitude=amplitude_of(newton, name),
                 weight=weights[name],
@@ -154,11 +156,13 @@ class Sensitivities:
         self.model = self._triangle(rest[is_model, :count])  # the rows of the equations and conditions
 
     def field_errors(self, root: Array, noise: Mapping[str, float]) -> list[float]:
-        """Each field's root-mean-square error from the noise, if the unknowns have the covariance root·rootᵀ."""
+        """Each field's root-mean-square error from the noise. The unknowns' covariance is root·rootᵀ."""
         scales = np.repeat([noise[name] for name in self.readings], PROBES) / math.sqrt(PROBES)
         tensor = self.changes.new_tensor
         causes = torch.cat([self.changes[..., :-1] @ tensor(root), self._followed * tensor(scales)], dim=2)
-        squares = [self._equations.effect(each.reshape(self._shape)).square().sum(1) for each in causes.unbind(2)]
+        squares = [
+            self._equations.effect(each.reshape(self._shape)).square().sum(1) for each in causes.unbind(2)
+        ]
         return self._team.sum(torch.stack(squares).sum(0)).sqrt().tolist()
 
     def _columns(self, group: Group, row: int, count: int, values: Callable[..., Tensor]) -> Tensor:

@@ -32,7 +32,9 @@ class Timeline:
         for times in self.times:
             now = corners[(corners[:, 0, self._axis] < times[0]) & (times[0] < corners[:, 1, self._axis])]
             boxes = now[:, 0], now[:, 1]
-            slabs.append(place_nodes(blueprint.problem, integral.place, [integral.integrand], "steady", boxes))
+            slabs.append(
+                place_nodes(blueprint.problem, integral.place, [integral.integrand], "steady", boxes)
+            )
         found = []
         for part in zip(*slabs, strict=True):  # a smooth part of the place, in every slab
             pairs = [(nodes, t) for nodes, own in zip(part, self.times, strict=True) for t in own]
@@ -41,9 +43,13 @@ class Timeline:
             if len(weights := np.concatenate([nodes.weights for nodes, _ in pairs])):
                 gated = sympy.Piecewise((integral.integrand, part[0].where), (0, True))
                 points = tiling._scattered(blueprint.residuals([gated]), "integral", columns, weights)
-                found += [each.mine for each in batches(tiling, points, space.like, False) if each.is_mine.any()]
+                found += [
+                    each.mine for each in batches(tiling, points, space.like, False) if each.is_mine.any()
+                ]
         for blocks in found:
-            blocks.tests = blocks.tests * (blocks.columns["t"][:, None] == space.like.new_tensor(self.times).view(-1, 1))
+            blocks.tests = blocks.tests * (
+                blocks.columns["t"][:, None] == space.like.new_tensor(self.times).view(-1, 1)
+            )
         return found
 
     def interpolation(self, blocks: Blocks) -> Tensor:
@@ -51,6 +57,8 @@ class Timeline:
         t, degree = blocks.columns["t"].cpu().numpy(), self.space.degree
         slab = np.searchsorted(self._ends[1:-1], t)
         position = 2 * (t - self._ends[slab]) / np.diff(self._ends)[slab] - 1
-        own = self.space.like.new_tensor(legvander(position, degree) @ np.linalg.inv(legvander(self._nodes, degree)))
+        own = self.space.like.new_tensor(
+            legvander(position, degree) @ np.linalg.inv(legvander(self._nodes, degree))
+        )
         is_in = self.space.like.new_tensor(slab[..., None] == np.arange(len(self.times)))
         return (is_in[..., None] * own[..., None, :]).flatten(2)

@@ -73,7 +73,7 @@ class PatchesStage(Stage):
         if problem.integrals and "t" in problem.domain and not Blueprint(formulation).marches:
             places = (each.place for each in Blueprint(formulation).integrals.values())
             if not problem.observations or any("t" in dict(getattr(each, "fixed", ())) for each in places):
-                return "With integrals and time, it serves initial-value problems and fits, and no integral at one time."
+                return "With time, it serves integrals at all times, in initial-value problems and fits."
         return None
 
     @cached_property
