@@ -10,6 +10,7 @@ import json
 import logging
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from lightning.pytorch import Trainer
@@ -87,10 +88,11 @@ def material(random):
 def fit(spec, estimate):
     """The summary of a run with default settings."""
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
-        quiet = {"enable_progress_bar": False, "enable_model_summary": False, "logger": False}
+        quiet = {"enable_progress_bar": False, "enable_model_summary": False}
         trainer = Trainer(default_root_dir=folder, accelerator="cpu", max_epochs=-1, **quiet)
-        trainer.fit(hs.HSPINN(estimate=estimate), hs.PDE(**spec))
-        return json.loads((Path(folder) / "summary.json").read_text())
+        with mock.patch("hspinn_lightning.callbacks.ending.write_figures"):
+            trainer.fit(hs.HSPINN(estimate=estimate), hs.PDE(**spec))
+        return json.loads((Path(trainer.log_dir) / "summary.json").read_text())
 
 
 def coverage(draws):

@@ -144,3 +144,5 @@ class Uncertainty:
         if errors := self.field_errors:
             listed = ", ".join(f"{error:.2g} in {name}" for name, error in errors.items())
             yield f"That noise causes a root-mean-square error of about {listed}, beside the solver's own."
+            if self.solution.formulation.problem.quantities:
+                yield "The ± of a quantity is the solver's own error, and leaves the noise out."

@@ -1,7 +1,6 @@
 """A problem with readings: solve for the fields, move the unknowns, and refine down to the noise."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -99,56 +98,61 @@ class Fitting(Refinement):
         return float((squares.sqrt() / self.amplitudes).max())
 
     def _move(self, newton: Newton) -> None:
+        """Step the unknowns from a new factor, and the fields along with them."""
         course, parameters, like = self.course, self.parameters, self.space.like
-        newton.go_to(newton.guess)
         newton.forget_factor()
         found, now = Sensitivities(newton, course.weights), self._vector(newton)
         posterior = Posterior(found.readings, found.model, parameters.basis(now), now, parameters.series)
-        step, is_short = parameters.step(posterior, now, course.radius)
-        if course.last:  # a step that undoes much of the last one is shortened, as the secant would have it
-            last, units = np.array(course.last), parameters.units(now) ** 2
-            step = step / max(1 - (step / units @ last) / (last / units @ last or 1), 1)
-        drift = posterior.significance(now + step - parameters.vector(self.offsets, course.solved_series))
-        drift /= max(posterior.used, 1) ** 0.5
-        level = min(
-            posterior.noise[f]
-            / each.amplitude
-            * (max(each.count - posterior.spare[f], 1) / each.count) ** 0.5
-            for f, each in found.readings.items()
-        )
-        pull = math.hypot(
-            *(posterior.noise[f] * r.weight * r.followed**0.5 for f, r in found.readings.items())
-        )
-        # Each step is shorter than the last by about that one's relative size.
-        size = np.abs(step / parameters.units(now)).max(initial=0)
-        is_last = not is_short and (posterior.significance(step) * max(size, 0.05) < SETTLED or size < 1e-10)
-        agreed = self.space.team.agree(
-            like.new_tensor([*step, is_short, is_last, drift, level, pull])
-        ).tolist()
-        *course.last, is_short, is_last, course.drift, course.level, course.pull = agreed
-        change = (found.changes @ like.new_tensor([*course.last, 1])).view_as(newton.guess.weights)
-        now, course.moves = now + course.last, course.moves + 1
+        step, is_short, is_last = self._step(posterior, now)
+        change = (found.changes @ like.new_tensor([*step, 1])).view_as(newton.guess.weights)
+        now, course.last, course.moves = now + step, step.tolist(), course.moves + 1
         course.series = now[len(parameters.names) :].tolist()
         course.predicted = self._size(newton, change) if is_short else 0.0
         newton.go_to(Guess(newton.guess.weights + change, parameters.offsets(now, like)))
         prescribe(newton, parameters.split(now))
-        findings = parameters.findings(posterior, now) | {"is_settled": bool(is_last)}
+        if is_last or course.moves >= MOST_MOVES:
+            errors = found.field_errors(posterior.root(), posterior.noise)
+            self._close(
+                newton, parameters.findings(posterior, now) | {"is_settled": is_last, "field_errors": errors}
+            )
+
+    def _step(self, posterior: Posterior, now: Array) -> tuple[Array, bool, bool]:
+        """The step; whether the radius held it back; and whether it is the last on these cells."""
+        course, units = self.course, self.parameters.units(now)
+        step, is_short = self.parameters.step(posterior, now, course.radius)
+        if any(course.last):  # a step that undoes some of the last is shortened, as the secant would have it
+            last = course.last / units
+            step = step / max(1 - step / units @ last / (last @ last), 1)
+        size = np.abs(step / units).max(initial=0)  # the next step is shorter by about this factor
+        is_last = not is_short and (posterior.significance(step) * max(size, 0.05) < SETTLED or size < 1e-10)
+        moved = now + step - self.parameters.vector(self.offsets, course.solved_series)
+        drift = posterior.significance(moved) / max(posterior.used, 1) ** 0.5
+        *agreed, is_short, is_last, course.drift, course.level, course.pull = self._agreed(
+            [*step, is_short, is_last, drift, posterior.level, posterior.pull]
+        )
+        return np.array(agreed), bool(is_short), bool(is_last)
+
+    def _agreed(self, numbers: Iterable[float]) -> list[Any]:
+        return self.space.team.agree(self.space.like.new_tensor(list(numbers))).tolist()
+
+    def _close(self, newton: Newton, findings: dict[str, Any]) -> None:
+        """End the round, unless it is the first and the noise calls for other weights of the readings."""
+        course = self.course
+        for key in "noise", "spare":
+            findings[key] = dict(zip(findings[key], self._agreed(findings[key].values()), strict=True))
         weights = weights_for(newton, _known(findings))
         is_off = any(not 1 / 2 < weights[f] / each < 2 for f, each in course.weights.items())
-        if is_last and is_off and course.moves < MOST_MOVES - 5 and not course.findings:
+        if is_off and not course.findings and course.moves < MOST_MOVES - 5:
             course.weights, course.last = weights, []
             self._equipped(newton).forget_factor()
-        elif is_last or course.moves >= MOST_MOVES:
-            newton.step(1e-3 * course.level, 1e-2 * course.level)
-            course.findings = findings | {
-                "field_errors": found.field_errors(posterior.root(), posterior.noise)
-            }
-            course.solved_series, course.radius = course.series, RADIUS
-            self._solved(newton)
-            if self._is_hidden():
-                self.end = "noise"
-            elif not is_last and len(course.changes) > 1:
-                self.end = "stalled"
+            return
+        newton.step(1e-3 * course.level, 1e-2 * course.level)
+        course.findings, course.solved_series, course.radius = findings, course.series, RADIUS
+        self._solved(newton)
+        if self.space.team.any(self._is_hidden(), self.space.like):
+            self.end = "noise"
+        elif not findings["is_settled"] and len(course.changes) > 1:
+            self.end = "stalled"
 
     def _is_hidden(self) -> bool:
         """Whether more cells would change the answer by far less than the noise does."""

@@ -163,6 +163,17 @@ class Posterior:
         """The degrees of freedom that the unknowns take from the readings."""
         return sum(each.count - each.followed - self.spare[f] for f, each in self.readings.items())
 
+    @property
+    def level(self) -> float:
+        """The relative error that the noise causes, in the field that is best known."""
+        shares = {f: max(each.count - self.spare[f], 1) / each.count for f, each in self.readings.items()}
+        return min(self.noise[f] / each.amplitude * shares[f] ** 0.5 for f, each in self.readings.items())
+
+    @property
+    def pull(self) -> float:
+        """The residual that it causes in the equations."""
+        return sum((self.noise[f] * r.weight) ** 2 * r.followed for f, r in self.readings.items()) ** 0.5
+
     def root(self) -> Array:
         """C with the covariance of θ as CCᵀ. What is undetermined counts as off by its own size."""
         return self.basis @ _solved(_triangle(self._factor, np.pad(self.held, ((0, 0), (0, 1)))))[1]
