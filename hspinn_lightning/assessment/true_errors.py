@@ -1,7 +1,7 @@
 """Errors against `exact` or `reference`, and of the conditions. Training never sees them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -91,7 +91,23 @@ class TrueErrors:
             found[f] = errors = self._measured(each.values(network, weights), each.target())
             size = field_range(each.whole, formulation.scales[f].amplitude) * len(each.whole) ** 0.5
             errors["rel_range"] = (norm := errors.pop("norm")) and norm / size
-        return found
+        return found | dict(self._of_functions(weights[-1]))
+
+    def _of_functions(self, offsets: Tensor) -> Iterator[tuple[str, dict[str, float | None]]]:
+        """The unknown functions of a field, over the range that they are fitted on."""
+        problem = self.formulation.problem
+        unknowns = {name: float(each) for name, each in self.formulation.ansatz.unknowns(offsets).items()}
+        for name, function in problem.unknown_functions.items():
+            if function.span and name in problem.exact:
+                along = {function.arguments[0]: np.linspace(*function.span, FEW)}
+                pair = [
+                    Function(each)(along | unknowns)
+                    for each in (problem.scope.values[name], problem.exact[name])
+                ]
+                errors = self._measured(*self._like.new_tensor(np.stack(pair))[:, self._team.share(FEW)])
+                size = field_range(pair[1], abs(function.guess) or 1) * FEW**0.5
+                errors["rel_range"] = (norm := errors.pop("norm")) and norm / size
+                yield name, errors
 
     @torch.no_grad()
     def of_conditions(self, network: Network, x: Tensor) -> dict[str, float | None]:

@@ -22,10 +22,10 @@ RADIUS = 0.7
 SETTLED = 0.1
 """The unknowns have settled once the next step would be less than this many standard errors."""
 MOST_MOVES = 30
-HIDDEN = 0.25
-"""An error of the cells is hidden if it is below this share of what the noise causes."""
-COARSEST = 2e-4
-"""However large the noise, the fields are resolved to this."""
+STILL = 0.25
+"""A round that moves the unknowns by less than this many standard errors did not matter to them."""
+COARSEST = 1e-3
+"""However large the noise, the rough residual must fall below this. The error is some times smaller."""
 
 
 @dataclass
@@ -51,7 +51,7 @@ class Fitting(Refinement):
     def __init__(self, space: PatchSpace, tolerance: float, accuracy: float | None = None) -> None:
         super().__init__(space, tolerance)
         assert isinstance(space.blueprint, FitBlueprint)
-        self.parameters, self._coarsest = Parameters(space.blueprint), min(COARSEST, (accuracy or 1) / 5)
+        self.parameters, self._coarsest = Parameters(space.blueprint), min(COARSEST, accuracy or 1)
         self.course = FitRounds(solved_series=self.parameters.first_series(space.start))
 
     def _begin(self) -> Newton | None:
@@ -121,8 +121,8 @@ class Fitting(Refinement):
         course, units = self.course, self.parameters.units(now)
         step, is_short = self.parameters.step(posterior, now, course.radius)
         if any(course.last):  # a step that undoes some of the last is shortened, as the secant would have it
-            last = course.last / units
-            step = step / max(1 - step / units @ last / (last @ last), 1)
+            last = np.array(course.last) / units
+            step = step / max(1 - float(step / units @ last / (last @ last)), 1)
         size = np.abs(step / units).max(initial=0)  # the next step is shorter by about this factor
         is_last = not is_short and (posterior.significance(step) * max(size, 0.05) < SETTLED or size < 1e-10)
         moved = now + step - self.parameters.vector(self.offsets, course.solved_series)
@@ -159,10 +159,10 @@ class Fitting(Refinement):
         course = self.course
         if min(course.findings["spare"].values()) < FEW or not course.findings["is_settled"]:
             return False
-        limit = self._coarsest if course.findings["unseen"] else min(HIDDEN * course.level, self._coarsest)
+        limit = self._coarsest / 5 if course.findings["unseen"] else min(course.level, self._coarsest)
         roughness = course.roughness[-1] - 4 * course.pull
-        is_still = len(course.changes) > 1 and course.drift < HIDDEN
-        return roughness < limit or is_still and min(roughness / 5, course.changes[-1] / 3) < self._coarsest
+        is_still = len(course.changes) > 1 and course.drift < STILL
+        return roughness < limit or is_still and min(roughness, 2 * course.changes[-1]) < self._coarsest
 
 
 def _known(findings: Mapping[str, Any]) -> dict[str, float]:

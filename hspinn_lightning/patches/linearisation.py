@@ -115,8 +115,8 @@ class PatchEquations:
             local[rows.blocks.cells] = amplitudes * torch.where(shares > 1e-16, shares, 1).rsqrt()
         self.team.sum(local)
         sizes = amplitudes.new_zeros(len(self.unknowns))  # of the integrals, for conditions on them alone
-        for name, parts in self.integrands.items():
-            for rows in parts:
+        for name, batches in self.integrands.items():
+            for rows in batches:
                 own = rows.sizes(rows.coefficients(rows.slopes(guess, None)), local, 0)[:, 0]
                 sizes[self.unknowns.index(name)] += own @ rows.blocks.tests.sum(2).mean(1)
 

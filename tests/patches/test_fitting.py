@@ -158,6 +158,7 @@ def test_the_band_of_a_function_holds_the_truth_and_is_narrow(solve, argument):
     outline = axes.collections[0].get_paths()[0].vertices
     half = np.array([np.ptp(outline[outline[:, 0] == each, 1]) / 2 for each in along])
     assert np.mean(abs(fitted - truth) < 1.5 * half) > 0.9 and np.median(half / truth) < 0.01
+    assert run.error == pytest.approx(np.linalg.norm(fitted - truth) / np.linalg.norm(truth), rel=0.1)
 
 
 def test_a_function_that_is_known_up_to_a_factor_is_undetermined(solve):
