@@ -1,5 +1,3 @@
 # The paper's convection problem at speed 30, without the travelling frame.
 data:
   class_path: Convection
-model:
-  tolerance: 1e-7

@@ -1,5 +1,3 @@
 # The paper's Poisson problem: two Dirichlet and two Neumann edges.
 data:
   class_path: Poisson
-model:
-  tolerance: 1e-9
