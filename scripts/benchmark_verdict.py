@@ -21,6 +21,7 @@ from hspinn_lightning.assessment.probes import field_range
 from hspinn_lightning.assessment.true_errors import known_values
 from hspinn_lightning.assessment.verdict import judge
 from hspinn_lightning.files.configs import read_config
+from hspinn_lightning.stages.patches_stage import findings_of
 
 CUTS = {
     "whole": {},
@@ -76,7 +77,7 @@ def measure(config: Path, cut: str, options: argparse.Namespace) -> dict | None:
         "true": float(np.max(list(true.values()))) if true else math.nan,
         "estimated": estimate.errors
         and max(estimate.errors[f]["rel_range"] for f in true or estimate.errors),
-        "converged": judge(run.best, estimate, run.settings["accuracy"]).converged,
+        "converged": judge(run.best, estimate, run.settings["accuracy"], findings_of(run)).converged,
         "stopped_by": run.progress.stopped_by,
         "train_seconds": run.progress.seconds,
         "estimate_seconds": estimate.seconds,

@@ -14,6 +14,7 @@ import numpy as np
 
 from hspinn_lightning.lifting.survey import rows
 from hspinn_lightning.loss.formulation import Formulation
+from hspinn_lightning.loss.held_out import part
 from hspinn_lightning.loss.integration import Integrator
 from hspinn_lightning.loss.terms import Group
 from hspinn_lightning.optim.team import Team
@@ -61,7 +62,8 @@ def draw_points(
     fresh = [counts[0] - (0 if adaptive is None else adaptive.shape[1]), *counts[1:]]
     seed, cube = formulation.settings.seed, CUBES[method]
     random, points = draw.random(seed), []
-    for index, (group, count) in enumerate(zip(formulation.groups, fresh, strict=True)):
+    groups = [part(group, held_out=False) for group in formulation.groups]
+    for index, (group, count) in enumerate(zip(groups, fresh, strict=True)):
         if horizon < 1:
             start, end = formulation.problem.domain["t"]
             columns = group.points(round(count / horizon), cube, random)

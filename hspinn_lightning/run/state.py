@@ -16,6 +16,7 @@ from hspinn_lightning.assessment.outputs import constants
 from hspinn_lightning.assessment.true_errors import TrueErrors
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.loss.formulation import Formulation
+from hspinn_lightning.loss.held_out import part
 from hspinn_lightning.loss.objective import Batch, Objective
 from hspinn_lightning.optim.team import Team
 from hspinn_lightning.problem.sampling import Sampling, sobol_near_faces
@@ -150,7 +151,7 @@ class Run:
     def _held_out(self) -> Batch:
         random = np.random.default_rng([self.formulation.settings.seed, 2**40])
         points = [
-            g.points(
+            part(g, held_out=True).points(
                 HELD_OUT // (1 if g.role in ("interior", "observations") else 8), sobol_near_faces, random
             )
             for g in self.formulation.groups
