@@ -19,9 +19,10 @@ from hspinn_lightning.patches.blueprint import Blueprint
 from hspinn_lightning.patches.breaks import as_level
 from hspinn_lightning.patches.driver import MOST_BYTES
 from hspinn_lightning.patches.fitting import Fitting
-from hspinn_lightning.patches.march import ALLOWED, March
+from hspinn_lightning.patches.march import March
 from hspinn_lightning.patches.moments import Moments
 from hspinn_lightning.patches.newton import Newton
+from hspinn_lightning.patches.pace import ALLOWED
 from hspinn_lightning.patches.refinement import Refinement
 from hspinn_lightning.patches.rows import Guess
 from hspinn_lightning.patches.sensitivity import take_as_fitted
@@ -102,7 +103,11 @@ def _solves(newton: Newton, error: float, allowance: Allowance) -> bool:
 
 
 def _cost(space: PatchSpace) -> float:
-    return space.factor_work + 8 * space.solve_work if space.bytes < MOST_BYTES else np.inf
+    return (
+        (1 + 2 * space.is_delicate) * space.factor_work + 8 * space.solve_work
+        if space.bytes < MOST_BYTES
+        else np.inf
+    )
 
 
 def _raised(space: PatchSpace, by: int) -> PatchSpace:

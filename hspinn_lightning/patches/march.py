@@ -16,7 +16,6 @@ from hspinn_lightning.patches.driver import BUDGET, MOST_BYTES, Driver
 from hspinn_lightning.patches.lookout import Lookout
 from hspinn_lightning.patches.moments import Moments, extrapolation
 from hspinn_lightning.patches.newton import Newton
-from hspinn_lightning.patches.pace import ALLOWED as ALLOWED
 from hspinn_lightning.patches.pace import LEAST, Pace
 from hspinn_lightning.patches.rows import Guess
 from hspinn_lightning.patches.space import PatchSpace
@@ -38,14 +37,6 @@ class March(Driver):
         first, last = self.blueprint.span
         stops = [first, *sorted(self.blueprint.breaks["t"], reverse=last < first), last]
         self.course = Pace.at_start(len(self.blueprint.box), stops)
-
-    @property
-    def first(self) -> float:
-        return self.course.stops[0]
-
-    @property
-    def done(self) -> float:
-        return self.course.done
 
     def _allowed(self, length: float) -> float:
         unknowns = len(self.space.tiling) * self.space.width

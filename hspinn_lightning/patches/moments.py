@@ -23,8 +23,8 @@ def radau(count: int) -> Array:
 
 def to_series(nodes: Array) -> Array:
     """The matrix from values at the nodes to a series in orthonormal Legendre polynomials."""
-    values: Array = legendre.legvander(nodes, len(nodes) - 1) * np.sqrt(2 * np.arange(len(nodes)) + 1)
-    return np.linalg.inv(values).astype(float)
+    values = legendre.legvander(nodes, len(nodes) - 1) * np.sqrt(2 * np.arange(len(nodes)) + 1)
+    return np.asarray(np.linalg.inv(values), dtype=np.float64)
 
 
 @cache

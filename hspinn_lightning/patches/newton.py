@@ -36,7 +36,7 @@ class Newton:
         self.work = self.size = 0.0  # of the last step, and of its last correction
         self._anchor: dict[str, Any] | None = None  # where the factor in use was taken
         self._linearisation: Linearisation | None = None
-        self._was_delicate = space.is_delicate
+        self.is_delicate = space.is_delicate
         self._is_exact = space.blueprint.is_linear and not space.by_modes  # whether one factor solves it
         self.move(guess, window)
 
@@ -47,10 +47,6 @@ class Newton:
     def go_to(self, guess: Guess) -> None:
         """Begin another solve of the same equations, with the same factor."""
         self.guess, self._factors = guess, 0
-
-    @property
-    def is_delicate(self) -> bool:
-        return self._was_delicate
 
     def forget_factor(self) -> None:
         self._anchor = self._linearisation = None
@@ -89,8 +85,8 @@ class Newton:
                 equations = PatchEquations(self.space, tuple(anchor["window"]))
             guess = Guess(anchor["weights"], anchor["offsets"])
             self._linearisation = Linearisation(equations, guess, self._homotopy, anchor["amplitudes"])
-            self._was_delicate = self._linearisation.factor.by_roots
-            self.work += is_new * self.space.factor_work * (1 + 1.5 * self._linearisation.factor.by_roots)
+            self.is_delicate = self._linearisation.factor.by_roots
+            self.work += is_new * self.space.factor_work * (1 + 2 * self._linearisation.factor.by_roots)
         return self._linearisation
 
     def roughness(self, amplitudes: Tensor) -> Tensor:

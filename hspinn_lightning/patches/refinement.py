@@ -7,6 +7,7 @@ import numpy as np
 
 from hspinn_lightning.geometry.surfaces import Array
 from hspinn_lightning.loss.approximation import Approximation
+from hspinn_lightning.patches.adaptation import adapted, grading, growth
 from hspinn_lightning.patches.breaks import as_level
 from hspinn_lightning.patches.driver import BUDGET, MOST_BYTES, Driver
 from hspinn_lightning.patches.lookout import Lookout
@@ -16,10 +17,6 @@ from hspinn_lightning.patches.rows import Guess
 from hspinn_lightning.patches.space import PatchSpace, offsets_of
 from hspinn_lightning.patches.splitting import Splitting
 
-SHARE = 0.15
-"""Of the cells, which are split in a round. A threshold alone would feed nothing but singular corners."""
-WIDEST = {1: 17, 2: 240, 3: 170}
-"""By dimension, the most unknowns that a cell gets when the solution is rough everywhere alike."""
 READY = 0.02
 """Continuation waits for cells whose claims have a norm below this."""
 MOST_FAILURES = 10
@@ -41,6 +38,7 @@ class Refinement(Driver):
     def __init__(self, space: PatchSpace, tolerance: float) -> None:
         super().__init__(space, tolerance)
         self.course = Rounds()
+        self._first: Guess | None = None  # of this round
 
     def _begin(self) -> Newton | None:
         lookouts = [] if self.work else Lookout.for_terms(self.space.blueprint)
@@ -97,10 +95,9 @@ class Refinement(Driver):
         claims = claims * np.where(space.tiling.masked.any(axis=1), fades ** (1 / 3), 1)
         gain, course.reached = course.strength / (course.reached or 1e-9), course.strength
         if course.strength == 1:
-            first = getattr(self, "_first", None) or self._first_guess()  # a resumed run has none
-            faded = (guess.weights - first.weights) * guess.weights.new_tensor(fades ** (1 / 3))[
-                :, None, None, None
-            ]
+            first = self._first or self._first_guess()  # a resumed run has none
+            factors = guess.weights.new_tensor(fades ** (1 / 3))
+            faded = (guess.weights - first.weights) * factors[:, None, None, None]
             squares = newton.equations.effect(faded).square().sum(1)
             course.changes.append(float((space.team.sum(squares).sqrt() / self.amplitudes).max()))
             course.roughness.append(float(np.linalg.norm(claims)))
@@ -109,13 +106,14 @@ class Refinement(Driver):
         if course.strength < 1 and (np.linalg.norm(claims) < READY or len(space.tiling) > 200):
             course.strength = min(1.0, course.strength * min(max(gain**1.5, 2), 3))
             return
-        self.space = self._refined(claims, guess)
-        if newton.is_delicate and not space.is_delicate and space.blueprint.is_linear:
-            self.space = replace(self.space, is_delicate=True)
-        growth = (
-            len(self.space.tree.leaves()) / len(space.tiling.leaves) * (self.space.width / space.width) ** 2
-        )
-        course.next_work = (self.work + newton.work - course.began_at) * growth**1.2
+        per_level, course.levels = grading(course.roughness, course.levels)
+        spent = self.work + newton.work - course.began_at
+        affordable = max(BUDGET - self.work - newton.work, 0) * space.factor_work / spent
+        splitting = Splitting(space, guess.weights, self.amplitudes)
+        self.space = adapted(splitting, claims, per_level, course.levels, affordable)
+        course.next_work = spent * growth(space, self.space)[1]
+        if not space.is_delicate and space.blueprint.is_linear and (newton.is_delicate or self._is_touchy()):
+            self.space, course.next_work = replace(self.space, is_delicate=True), 3 * course.next_work
         if course.strength == 1 and (self.space is space or self._has_stalled()):
             self.end = "stalled"
 
@@ -124,30 +122,14 @@ class Refinement(Driver):
         fade = as_level(space.blueprint.problem, space.blueprint.formulation.lifted.fade)
         return np.nan_to_num(fade((space.tiling.low + space.tiling.high) / 2), nan=1)
 
-    def _refined(self, claims: Array, guess: Guess) -> PatchSpace:
-        space, course, worst, dimension = self.space, self.course, claims.max(), len(self.space.tree.low)
-        splitting = Splitting(space, guess.weights, self.amplitudes)
-        # Nine tenths, so that cells whose claims are equal but for rounding are split alike.
-        chosen = claims >= 0.9 * max(min(np.quantile(claims, 1 - SHARE), worst / 30), 1e-3 * worst)
-        is_everywhere = chosen.mean() > 0.7 and len(chosen) >= 16 and len(course.changes) > 1
-        if is_everywhere and (course.changes[-1] > 0.1 or splitting.is_singular.mean() < 0.25):
-            wider = replace(space, degree=space.degree + (4 if dimension < 3 else 2))
-            if (
-                wider.width > WIDEST[dimension] or space.tiling.is_cut.mean() > 0.1
-            ):  # cut cells have many points
-                wider = space
-            if wider is not space and np.linalg.norm(claims) < 1e-3:
-                return wider
-            return replace(wider, tree=splitting.tree(claims >= 0))
-        # The worst singular cells are split several times, by the gain of each level so far.
-        gain = 2.0
-        if len(course.roughness) > 1 and dimension < 3:
-            gain = max(course.roughness[-2] / (course.roughness[-1] or 1), 1) ** (1 / (1 + course.levels))
-            course.levels = min(course.levels + 2, 6, max(1, round(math.log(30) / math.log(gain + 0.01)) - 1))
-        levels = course.levels - np.floor(
-            np.log(0.95 * worst / claims.clip(min=1e-300)).clip(min=0) / math.log(gain + 0.01)
+    def _is_touchy(self) -> bool:
+        """Whether small residuals caused a large error, as where a slender part bends."""
+        changes, roughness = self.course.changes, self.course.roughness
+        return (
+            len(changes) > 1
+            and changes[-1] > max(1000 * roughness[-2], 1e-4)
+            and not self.space.blueprint.problem.observations
         )
-        return space.on(splitting.tree(chosen, levels.clip(min=0).astype(int)))
 
     def _has_stalled(self) -> bool:
         changes, roughness = self.course.changes, self.course.roughness

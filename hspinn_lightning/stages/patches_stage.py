@@ -57,8 +57,9 @@ class PatchesStage(Stage):
     def __init__(self, run: Run) -> None:
         super().__init__(run)
         if self.planned and run.settings["dtype"] != "float64":
-            raise InputError("model.patches: This stage needs model.dtype: float64. Or set its steps to 0.")
+            raise InputError("model.patches: This stage needs model.dtype: float64. Or leave out its steps.")
         self._stored: dict[str, Any] = {}
+        self._measured: tuple[int, Tensor] | None = None  # a step, and its losses
 
     @classmethod
     def unsuited(cls, formulation: Formulation, network: Network, sampling: Sampling) -> str | None:
@@ -137,7 +138,7 @@ class PatchesStage(Stage):
         """Against the fields' true amplitudes and, in a march, up to the time reached."""
         if not self._is_driving:
             return super().measure(solution)
-        if getattr(self, "_measured", (None,))[0] != self.done:
+        if not self._measured or self._measured[0] != self.done:
             driver = self.driver
             is_partial = isinstance(driver, March) and driver.end != "span"
             losses = self._so_far(solution) if is_partial else super().measure(solution)
@@ -146,7 +147,7 @@ class PatchesStage(Stage):
 
     def _so_far(self, solution: Approximation) -> Tensor:
         assert isinstance(self.driver, March)
-        formulation, first, done = self.run.formulation, self.driver.first, self.driver.done
+        formulation, first, done = self.run.formulation, self.driver.course.stops[0], self.driver.course.done
         points = [group.points(512, sobol, np.random.default_rng(0)) for group in formulation.groups]
         points = [each | {"t": first + done * (each["t"] - first)} for each in points]
         batch = Batch(formulation, points, solution.x, self.run.team)
