@@ -51,7 +51,7 @@ def measure(config: Path, seed: int, options: argparse.Namespace) -> tuple[float
                 "--config", str(given), *more, f"--seed_everything={seed}", folder=options.output
             )
         except SystemExit as failure:  # the other problems are still worth running
-            row(config.stem, *[None] * 7, f"no summary: {str(failure).strip().splitlines()[-1]}")
+            row(config.stem, *[None] * 8, f"no summary: {str(failure).strip().splitlines()[-1]}")
             return np.nan, np.nan
     found = [each["rel_l2"] for each in summary["errors"].values()]
     for table in references(config.stem, options.data):
@@ -62,6 +62,7 @@ def measure(config: Path, seed: int, options: argparse.Namespace) -> tuple[float
         worst(found),
         worst(each and each["rel_l2"] for each in (summary.get("estimated_errors") or {}).values()),
         summary["train_seconds"],
+        summary["estimate_seconds"],
         f"{'yes' if summary['converged'] else 'no'} ({summary['stopped_by']})",
         patches.get("cells"),
         patches.get("windows"),
@@ -86,12 +87,23 @@ def main() -> None:
     if missing := set(options.cases or ()) - {config.stem for config in configs}:
         parser.error(f"--cases: there is no config named {min(missing)}")
     print(machine())
-    heading("problem", "error", "estimate", "seconds", "converged", "cells", "windows", "run", "remarks")
+    heading(
+        "problem",
+        "error",
+        "estimate",
+        "seconds",
+        "its seconds",
+        "converged",
+        "cells",
+        "windows",
+        "run",
+        "remarks",
+    )
     for config in (each for each in configs if not options.cases or each.stem in options.cases):
         results = [measure(config, seed, options) for seed in range(options.seeds)]
         if options.seeds > 1:
             error, seconds = map(statistics.median, zip(*results, strict=True))
-            row(f"{config.stem}, median", error, None, seconds, *[None] * 5)
+            row(f"{config.stem}, median", error, None, seconds, *[None] * 6)
 
 
 if __name__ == "__main__":

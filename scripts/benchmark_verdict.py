@@ -62,6 +62,7 @@ def measure(config: Path, cut: str, options: argparse.Namespace) -> dict | None:
         print(f"{config.stem}, {cut}: {error}")
         return None
     estimate, solution = run.estimator.made(), hs.Solution(run.best)
+    verdict = judge(run.best, estimate, run.settings["accuracy"], findings_of(run))
     true: dict[str, float] = {}
     for table in tables:
         values = solution(**{x: table[x] for x in pde.problem.inputs})
@@ -75,9 +76,8 @@ def measure(config: Path, cut: str, options: argparse.Namespace) -> dict | None:
         "problem": config.stem,
         "cut": cut,
         "true": float(np.max(list(true.values()))) if true else math.nan,
-        "estimated": estimate.errors
-        and max(estimate.errors[f]["rel_range"] for f in true or estimate.errors),
-        "converged": judge(run.best, estimate, run.settings["accuracy"], findings_of(run)).converged,
+        "estimated": verdict.errors and max(verdict.errors[f]["rel_range"] for f in true or verdict.errors),
+        "converged": verdict.converged,
         "stopped_by": run.progress.stopped_by,
         "train_seconds": run.progress.seconds,
         "estimate_seconds": estimate.seconds,

@@ -14,6 +14,8 @@ from scipy.integrate import solve_ivp
 from hspinn_lightning.files.tables import read_table
 
 Table = dict[str, np.ndarray]
+KEPT = Path(__file__).resolve().parents[1] / "lightning_logs" / "references"
+"""Some take minutes to compute."""
 TIMES = np.linspace(0, 1, 51)
 
 
@@ -107,7 +109,12 @@ PUBLIC = {
 @cache
 def computed(name: str) -> tuple[Table, float]:
     """The finer table, and the worst column's relative L2 distance from the coarser."""
-    coarse, fine = COMPUTED[name](1), COMPUTED[name](2)
+    files = [KEPT / f"{name}_{fineness}.npz" for fineness in (1, 2)]
+    KEPT.mkdir(parents=True, exist_ok=True)
+    for fineness, file in enumerate(files, start=1):
+        if not file.exists():
+            np.savez(file, **COMPUTED[name](fineness))
+    coarse, fine = (dict(np.load(file)) for file in files)
     return fine, max(np.linalg.norm(fine[key] - coarse[key]) / np.linalg.norm(fine[key]) for key in fine)
 
 

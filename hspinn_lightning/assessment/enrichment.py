@@ -184,7 +184,7 @@ def enrich_windows(solution: Approximation, blueprint: Blueprint, allowance: All
     shares = cells / len(typical.tree.leaves())
 
     def cost(space: PatchSpace) -> float:
-        return shares @ (space.factor_work * ~np.array(is_like_last) + 8 * space.solve_work)
+        return shares @ (space.factor_work * ~np.array(is_like_last) + 3 * space.solve_work)
 
     spaces = (_raised(typical, by) for by in RAISES)
     if (space := next((each for each in spaces if cost(each) < allowance.left), None)) is None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from hspinn_lightning.algebra.symbols import symbol
 from hspinn_lightning.assessment.openness import Openings
+from hspinn_lightning.assessment.probes import Probes, field_range
 from hspinn_lightning.loss.approximation import Approximation
 
 CORRELATED = 0.9
@@ -60,10 +61,22 @@ class Uncertainty:
 
     @property
     def field_errors(self) -> dict[str, float] | None:
-        """Field → the root-mean-square error that the noise causes. The estimated error leaves that out."""
+        """Field → the root-mean-square error that the noise causes."""
         if not self._is_known or self.openings.names:
             return None
         return dict(zip(self.solution.formulation.problem.fields, self.findings["field_errors"], strict=True))
+
+    @cached_property
+    def measures(self) -> dict[str, dict[str, float]]:
+        """The same errors as an estimate states them, with three times their size as the largest."""
+        if not (errors := self.field_errors):
+            return {}
+        scales, found = self.solution.formulation.scales, {}
+        for (name, error), values in zip(errors.items(), Probes(self.solution).values, strict=True):
+            norm = float(np.sqrt(np.mean(values**2))) or scales[name].amplitude
+            width = field_range(values, scales[name].amplitude)
+            found[name] = {"rel_l2": error / norm, "rel_range": error / width, "max_abs": 3 * error}
+        return found
 
     @property
     def bands(self) -> dict[str, list[float]]:
@@ -143,6 +156,6 @@ class Uncertainty:
                 yield f"The readings of {name} scatter about the fit by {noise:.2g}."
         if errors := self.field_errors:
             listed = ", ".join(f"{error:.2g} in {name}" for name, error in errors.items())
-            yield f"That noise causes a root-mean-square error of about {listed}, beside the solver's own."
+            yield f"That noise causes a root-mean-square error of about {listed}."
             if self.solution.formulation.problem.quantities:
                 yield "The ± of a quantity is the solver's own error, and leaves the noise out."

@@ -1,5 +1,6 @@
 """Whether to trust a solution: by its estimated error or, if there is none, by its residuals."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,9 @@ from hspinn_lightning.assessment.residuals import THRESHOLD as THRESHOLD
 from hspinn_lightning.assessment.residuals import measure
 from hspinn_lightning.assessment.uncertainty import Uncertainty
 from hspinn_lightning.loss.approximation import Approximation
+
+NOISY = 1e-2
+"""The most of a field's range that the noise of readings may cost a converged run."""
 
 
 @dataclass(frozen=True)
@@ -33,10 +37,24 @@ class Verdict:
         return self.estimate.seen <= self.limit
 
     @property
+    def errors(self) -> dict[str, dict[str, float]] | None:
+        """The estimated errors, together with what the noise of readings causes."""
+        noise = self.uncertainty.measures
+        return self.estimate.errors and {
+            field: {key: math.hypot(value, noise.get(field, {}).get(key, 0)) for key, value in each.items()}
+            for field, each in self.estimate.errors.items()
+        }
+
+    @property
+    def too_noisy(self) -> dict[str, float]:
+        """The fields that the readings leave too uncertain, and by how much of their range."""
+        shares = {field: each["rel_range"] for field, each in self.uncertainty.measures.items()}
+        return {field: share for field, share in shares.items() if share > max(NOISY, self.limit)}
+
+    @property
     def converged(self) -> bool:
-        return (
-            self.is_accurate and self.is_whole and not (self.large or self.is_trivial or self.openings.names)
-        )
+        is_flawed = self.large or self.is_trivial or self.openings.names or self.too_noisy
+        return self.is_accurate and self.is_whole and not is_flawed
 
 
 def judge(

@@ -92,7 +92,7 @@ class Ending(Callback):
         verdict = judge(run.best, estimate, run.settings["accuracy"], findings_of(run))
         summary, folder = summarise(run, run.best, verdict), Path(trainer.log_dir or trainer.default_root_dir)
         quantities = {name: each["value"] for name, each in summary["quantities"].items()}
-        record(trainer, run, {"estimated_error": estimate.errors or {}, "quantity": quantities})
+        record(trainer, run, {"estimated_error": summary["estimated_errors"] or {}, "quantity": quantities})
         last = checkpoints.last_model_path if checkpoints else None
         message = str(ClosingMessage(run, verdict, summary, folder, last))  # on every rank: it may sum a loss
         if trainer.is_global_zero:

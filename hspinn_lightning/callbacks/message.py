@@ -80,7 +80,7 @@ class ClosingMessage:
         return str(self.summary["stopped_by"])
 
     def _headline(self) -> str:
-        verdict, errors = self.verdict, self.verdict.estimate.errors
+        verdict, errors = self.verdict, self.verdict.errors
         if verdict.openings.names:
             basis = f"the problem does not determine {', '.join(verdict.openings.names)}"
         elif ends := reached(self.run.best):
@@ -92,6 +92,9 @@ class ClosingMessage:
             basis = "the solution is zero everywhere"
         elif errors and verdict.is_accurate and verdict.large:
             basis = "the model does not explain the readings"
+        elif verdict.is_accurate and (noisy := verdict.too_noisy):
+            field = max(noisy, key=noisy.__getitem__)
+            basis = f"the noise of the readings leaves {field} uncertain by {noisy[field]:.1%} of its range"
         elif errors:
             field = max(errors, key=lambda name: errors[name]["rel_range"])
             basis = f"the estimated error of {field} is {errors[field]['rel_range']:.1e} of its range"
@@ -164,6 +167,8 @@ class ClosingMessage:
             yield "If another solution is wanted, add a condition that rules zero out."
         elif reason == "blow_up":
             yield "If it ought not to, check the signs in the equations. Otherwise end t before that."
+        elif verdict.is_accurate and verdict.too_noisy and not verdict.large:
+            yield "More or better readings would narrow that. If it is close enough, say so with model.accuracy."
         elif verdict.estimate.errors and verdict.is_accurate:
             yield "Check the equations and the readings' units, or make more of the constants unknowns."
         elif reason == "tolerance":

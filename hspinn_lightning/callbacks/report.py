@@ -48,7 +48,7 @@ def summarise(run: Run, solution: Approximation, verdict: Verdict) -> dict[str, 
         "train_seconds": progress.seconds,
         "estimate_seconds": estimate.seconds,
         "devices": devices(run),
-        "estimated_errors": estimate.errors,
+        "estimated_errors": verdict.errors,
         "undetermined": verdict.openings.names,
         "quantities": named_quantities(solution, estimate),
         "errors": {
