@@ -30,7 +30,7 @@ from hspinn_lightning.patches.space import PatchSpace, offsets_of
 from hspinn_lightning.patches.splitting import Splitting, scores
 from hspinn_lightning.patches.tree import Cell
 
-RAISES = (2, 1, -1)
+RAISES = (2, 1, -1, -2)
 """Of the degree and the moments: the first that can be afforded. Poorer patches overstate the error."""
 ENOUGH = 0.35
 """The share of the residual that the richer patches may leave. Above it their cells are split."""
@@ -139,7 +139,7 @@ def enrich_cells(solution: Approximation, blueprint: Blueprint, allowance: Allow
     before = float(np.linalg.norm(claims))
     graded = own.space.on(_split(own, claims, singular_only=True)) if before > ROUNDING else own.space
     spaces = (_raised(graded, by) for by in RAISES)
-    if (space := next((each for each in spaces if 1.5 * _cost(each) < allowance.left), None)) is None:
+    if (space := next((each for each in spaces if 1.1 * _cost(each) < allowance.left), None)) is None:
         raise NoEstimate(TOO_COSTLY)
     found = Richer(solution, 1.0, UNSOLVED)
     for _ in range(6):

@@ -168,7 +168,7 @@ class ClosingMessage:
         elif reason == "blow_up":
             yield "If it ought not to, check the signs in the equations. Otherwise end t before that."
         elif verdict.is_accurate and verdict.too_noisy and not verdict.large:
-            yield "More or better readings would narrow that. If it is close enough, say so with model.accuracy."
+            yield "More or better readings would narrow that. If it will do, raise model.accuracy."
         elif verdict.estimate.errors and verdict.is_accurate:
             yield "Check the equations and the readings' units, or make more of the constants unknowns."
         elif reason == "tolerance":

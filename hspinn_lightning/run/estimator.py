@@ -40,7 +40,7 @@ class Estimator:
             return known
         run, clock, like = self.run, time.perf_counter(), self.run.x.detach()
         seconds = max(float(run.team.agree(like.new_tensor(run.progress.seconds))), LEAST_SECONDS)
-        allowance = Allowance(0.7 * seconds * WORK_A_SECOND, run.team, is_cancelled)
+        allowance = Allowance(0.8 * seconds * WORK_A_SECOND, run.team, is_cancelled)
         residual = run.progress.lowest if self._is_best(best) else run.progress.history[-1]["residual"]
         estimate = estimate_error(run.solution(best), residual, run.priors(0.0), run.unpatchable, allowance)
         estimate.seconds = time.perf_counter() - clock
