@@ -46,6 +46,7 @@ class Richer(NamedTuple):
     solution: Approximation
     leftover: float = 0.0  # the share of the error that it is thought to have too
     trouble: str | None = None  # why it cannot be trusted, if it cannot
+    is_poorer: bool = False  # if nothing richer could be afforded
     findings: dict[str, Any] | None = None  # of its fit to the readings, if it made its own
 
 
@@ -104,7 +105,7 @@ def _solves(newton: Newton, error: float, allowance: Allowance) -> bool:
 
 def _cost(space: PatchSpace) -> float:
     return (
-        (1 + 2 * space.is_delicate) * space.factor_work + 8 * space.solve_work
+        (1 + 2 * space.is_delicate) * space.factor_work + 5 * space.solve_work
         if space.bytes < MOST_BYTES
         else np.inf
     )
@@ -138,7 +139,8 @@ def enrich_cells(solution: Approximation, blueprint: Blueprint, allowance: Allow
     claims = _claims(own)
     before = float(np.linalg.norm(claims))
     graded = own.space.on(_split(own, claims, singular_only=True)) if before > ROUNDING else own.space
-    spaces = (_raised(graded, by) for by in RAISES)
+    # Poorer patches need no more cells to differ at singular places.
+    spaces = (_raised(graded if by > 0 else own.space, by) for by in RAISES)
     if (space := next((each for each in spaces if 1.1 * _cost(each) < allowance.left), None)) is None:
         raise NoEstimate(TOO_COSTLY)
     found = Richer(solution, 1.0, UNSOLVED)
@@ -156,7 +158,7 @@ def enrich_cells(solution: Approximation, blueprint: Blueprint, allowance: Allow
         claims, guess = _claims(newton), newton.guess
         richer = space.solution(space.patchwork(guess.weights, jumps=_jumps(newton)), guess.offsets)
         if space.degree < own.space.degree:
-            return Richer(richer, ENOUGH)
+            return Richer(richer, ENOUGH, is_poorer=True)
         found = Richer(richer, float(np.linalg.norm(claims)) / max(before, ROUNDING))
         if found.leftover < ENOUGH:
             break
@@ -219,7 +221,9 @@ def enrich_windows(solution: Approximation, blueprint: Blueprint, allowance: All
     before, after = (float(spans @ each.jumps[: len(parts)].square()) for each in (patchwork, richer))
     leftover = (after / max(before, ROUNDING**2 * float(spans.sum()))) ** 0.5
     is_poorer = space.moments < typical.moments
-    return Richer(space.solution(richer, offsets), ENOUGH if is_poorer else min(leftover, 0.6), trouble)
+    return Richer(
+        space.solution(richer, offsets), ENOUGH if is_poorer else min(leftover, 0.6), trouble, is_poorer
+    )
 
 
 def patch_network(probes: Probes, blueprint: Blueprint, residual: float, allowance: Allowance) -> Richer:

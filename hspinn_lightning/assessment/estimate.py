@@ -193,6 +193,6 @@ def _trusted_factor(solution: Approximation, richer: Richer, distance: float, al
     large = {term: size for term, size in measure(richer.solution, 2048).medians.items() if size > THRESHOLD}
     before = measure(solution, 2048).medians if large else {}
     stuck = [term for term, size in large.items() if size > 0.8 * before.get(term, np.inf)]
-    if allowance.team.any(bool(stuck) and distance < 10 * THRESHOLD, solution.x):
+    if allowance.team.any(bool(stuck) and not richer.is_poorer and distance < 10 * THRESHOLD, solution.x):
         raise NoEstimate("richer patches leave the residuals as large, so the problem may have no solution")
     return 1 / (1 - min(richer.leftover, MOST_LEFTOVER if distance > NOISE else 0.5))
