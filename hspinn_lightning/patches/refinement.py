@@ -137,7 +137,8 @@ class Refinement(Driver):
             return True
         if len(changes) > 1 and max(changes[-1], roughness[-1]) < 1e-10 and roughness[-1] > roughness[-2] / 3:
             return True  # at rounding
-        if len(changes) > 3 and roughness[-1] < 1e-5 * changes[-1] and changes[-1] > changes[-3] / 2:
+        last = zip(changes[-3:], roughness[-3:], strict=True)
+        if len(changes) > 3 and all(change > max(100 * rough, 0.05) for change, rough in last):
             return True  # smooth residuals, yet no limit: there is no solution, or there are many
         is_flat = all(
             min(each[-4:]) > min(each[:-4], default=math.inf) / 1.3 for each in (changes, roughness)
