@@ -30,6 +30,7 @@ def summary_of(name: str, checkout: Path, data: Path | None, *settings: str) -> 
             file, columns = Path(scratch, "reference.csv"), np.column_stack(list(table.values()))
             np.savetxt(file, columns, delimiter=",", header=",".join(table), comments="")
             arguments.append(f"--data.reference={file}")
+        arguments += ["--model.estimate=false"] * (checkout == ROOT)  # it is no part of the time
         return fit(*arguments, folder=Path(scratch), checkout=checkout)[1]
 
 
