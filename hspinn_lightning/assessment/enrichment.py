@@ -26,7 +26,7 @@ from hspinn_lightning.patches.pace import ALLOWED
 from hspinn_lightning.patches.refinement import Refinement
 from hspinn_lightning.patches.rows import Guess
 from hspinn_lightning.patches.sensitivity import take_as_fitted
-from hspinn_lightning.patches.space import PatchSpace, offsets_of
+from hspinn_lightning.patches.space import MOST_BY_MODES, PatchSpace, offsets_of
 from hspinn_lightning.patches.splitting import Splitting, scores
 from hspinn_lightning.patches.tree import Cell
 
@@ -113,6 +113,7 @@ def _cost(space: PatchSpace) -> float:
 
 def _raised(space: PatchSpace, by: int) -> PatchSpace:
     moments = space.moments + by * space.blueprint.marches
+    moments = min(moments, MOST_BY_MODES) if space.by_modes else moments
     return replace(space, degree=space.degree + by * bool(space.blueprint.box), moments=moments)
 
 
