@@ -97,6 +97,10 @@ class PatchEquations:
         """(fields, this rank's points): the squares sum to the mean square of what the weights add."""
         return self._by_field([rows.change(weights) for rows in self.interior])
 
+    def effect_with(self, weights: Tensor, offsets: Tensor, constants: Tensor) -> Tensor:
+        """The same where the constants, now at `offsets`, change too."""
+        return self._by_field([rows.change_with(weights, offsets, constants) for rows in self.interior])
+
     def linearised(
         self, guess: Guess, homotopy: Homotopy | None, amplitudes: Tensor
     ) -> tuple[list[list[Tensor]], list[Tensor]]:

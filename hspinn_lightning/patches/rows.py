@@ -240,13 +240,24 @@ class Rows:
                 )
         return through
 
-    def by_unknowns(self, slopes: list[Tensor], offsets: Tensor, names: Sequence[str]) -> Tensor:
-        """(unknowns, blocks, residuals, moments, points): the slopes in constants and integrals."""
-        found = offsets.new_zeros(len(names), self.shape[0], len(self.residuals), *self.shape[1:])
-        lifted = {
+    def _lifting_slopes(self, offsets: Tensor) -> dict[int, Tensor]:
+        """For each constant in the Dirichlet data, the jets of the lifting's derivative by it."""
+        return {
             unknown: self._as_jets(program(self._edge | self._unknowns(offsets, self._edge)))
             for unknown, program in (self._liftings.by_unknown.items() if len(self._some) else ())
         }
+
+    def change_with(self, weights: Tensor, offsets: Tensor, constants: Tensor) -> Tensor:
+        """`change`, together with what a small change of the constants does to the liftings."""
+        values = self.change(weights)
+        for unknown, jets in self._lifting_slopes(offsets).items():
+            values[self._some] += constants[unknown] * jets[0]
+        return values
+
+    def by_unknowns(self, slopes: list[Tensor], offsets: Tensor, names: Sequence[str]) -> Tensor:
+        """(unknowns, blocks, residuals, moments, points): the slopes in constants and integrals."""
+        found = offsets.new_zeros(len(names), self.shape[0], len(self.residuals), *self.shape[1:])
+        lifted = self._lifting_slopes(offsets)
         for (row, column), slope in zip(self.residuals.pattern, slopes, strict=True):
             if column >= len(self._variables):
                 found[names.index(self.residuals.unknowns[column - len(self._variables)]), :, row] += slope

@@ -108,6 +108,7 @@ class Sensitivities:
 
     def __init__(self, newton: Newton, weights: Mapping[str, float]) -> None:
         self._equations = equations = newton.equations
+        self._offsets = newton.guess.offsets
         self._team, linearisation = newton.space.team, newton.linearisation
         self._sizes = {rows: s for (rows, _), s in zip(equations.batches, linearisation.sizes, strict=True)}
         values = dict(zip(self._sizes, equations.at_points(newton.guess, None), strict=True))
@@ -160,8 +161,10 @@ class Sensitivities:
         scales = np.repeat([noise[name] for name in self.readings], PROBES) / math.sqrt(PROBES)
         tensor = self.changes.new_tensor
         causes = torch.cat([self.changes[..., :-1] @ tensor(root), self._followed * tensor(scales)], dim=2)
+        constants = torch.nn.functional.pad(tensor(root), (0, len(scales)))
         squares = [
-            self._equations.effect(each.reshape(self._shape)).square().sum(1) for each in causes.unbind(2)
+            self._equations.effect_with(each.reshape(self._shape), self._offsets, own).square().sum(1)
+            for each, own in zip(causes.unbind(2), constants.T, strict=True)
         ]
         return self._team.sum(torch.stack(squares).sum(0)).sqrt().tolist()
 

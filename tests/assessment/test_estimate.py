@@ -42,6 +42,21 @@ def test_the_error_of_coarse_patches_is_found_point_by_point_and_stored(train):
     assert isinstance(solution.error(x=torch.tensor([0.5]))["u"], torch.Tensor)
 
 
+def test_the_noise_of_readings_counts_in_the_estimate_and_in_the_verdict(train, capsys):
+    def fit(noise):
+        x = np.linspace(0, 1, 60)
+        readings = {"x": x, "u": 2 * x + np.random.default_rng(1).normal(0, noise, 60)}
+        conditions = ["u = 0 on x = 0", "u = g on x = 1"]
+        pde = hs.PDE(LINE, ["u_xx = 0"], conditions, unknowns={"g": 1}, observations=readings)
+        return train(pde, estimate=True).summary
+
+    for noise, converged in (0.01, True), (0.4, False):
+        summary = fit(noise)  # u = g x has the error sd(g)/√3 = noise/√60, and the range 2
+        assert summary["estimated_errors"]["u"]["rel_range"] == pytest.approx(noise / 60**0.5 / 2, rel=0.3)
+        assert summary["converged"] == converged
+    assert "the noise of the readings leaves u uncertain" in capsys.readouterr().out
+
+
 def test_a_checkpoint_without_an_estimate_makes_one_when_asked(train):
     run = train(wavy(), patches={"steps": 1})
     assert run.summary["estimated_errors"] is None

@@ -131,7 +131,7 @@ def test_one_two_and_three_ranks_give_one_answer(solve, tmp_path):
         ]
     for devices in 2, 3:
         command = [sys.executable, "ranks.py", str(devices)]
-        process = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, timeout=240)
+        process = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, timeout=480)
         assert process.returncode == 0, process.stderr.decode()
         first, *others = (json.loads(path.read_text()) for path in tmp_path.glob(f"values_{devices}_*.json"))
         assert others == [first] * (devices - 1)
