@@ -186,19 +186,28 @@ def enrich_windows(solution: Approximation, blueprint: Blueprint, allowance: All
     typical = _space_of(solution, blueprint, every[np.abs(cells - cells.mean()).argmin()], allowance)
     shares = cells / len(typical.tree.leaves())
 
+    def pieces(space: PatchSpace) -> int:
+        """Of each window. One that can get no more moments is halved instead."""
+        return 1 + (space.degree > typical.degree and space.moments == typical.moments)
+
     def cost(space: PatchSpace) -> float:
-        return shares @ (space.factor_work * ~np.array(is_like_last) + 3 * space.solve_work)
+        return shares @ (space.factor_work * ~np.array(is_like_last) + 3 * pieces(space) * space.solve_work)
 
     spaces = (_raised(typical, by) for by in RAISES)
     if (space := next((each for each in spaces if cost(each) < allowance.left), None)) is None:
         raise NoEstimate(TOO_COSTLY)
+    plan = [
+        (tree, window, jumps, keeps or piece > 0)
+        for tree, whole, jumps, keeps in zip(
+            every, windows, patchwork.jumps.tolist(), is_like_last, strict=True
+        )
+        for piece, window in enumerate(itertools.pairwise(np.linspace(*whole, pieces(space) + 1).tolist()))
+    ]
     known, offsets, most = max(blueprint.time_orders), offsets_of(solution), allowance.left
     state = [[Partial(field, ("t",) * order) for field in blueprint.fields] for order in range(known)]
     parts: list[Patchwork] = []
     newton, trouble = None, None
-    for tree, window, jumps, keeps in zip(
-        every, windows, patchwork.jumps.tolist(), is_like_last, strict=True
-    ):
+    for tree, window, jumps, keeps in plan:
         space, given = space.on(tree), {} if parts else blueprint.start
         latest = space.solution(parts[-1], offsets) if parts else space.start
         start = space.fitted_start(
@@ -219,7 +228,8 @@ def enrich_windows(solution: Approximation, blueprint: Blueprint, allowance: All
         raise NoEstimate(trouble)
     richer = Patchwork.joined(parts)
     spans = richer.times.diff().abs()
-    before, after = (float(spans @ each.jumps[: len(parts)].square()) for each in (patchwork, richer))
+    own = spans.new_tensor([jumps for _, _, jumps, _ in plan[: len(parts)]])
+    before, after = (float(spans @ each.square()) for each in (own, richer.jumps))
     leftover = (after / max(before, ROUNDING**2 * float(spans.sum()))) ** 0.5
     is_poorer = space.moments < typical.moments
     return Richer(

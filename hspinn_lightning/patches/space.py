@@ -25,7 +25,7 @@ from hspinn_lightning.patches.tree import Cell
 STEADY = {1: ((16, 1), (16, 1)), 2: ((12, 1), (10, 1)), 3: ((6, 1), (5, 1))}
 MARCHING = {0: ((0, 12), (0, 12)), 1: ((16, 8), (12, 6)), 2: ((8, 6), (7, 4))}
 """By the dimension of the tree: the degree and the moments of a window, for few fields and for many."""
-MOST_BY_MODES = 7
+MOST_BY_MODES = 6
 """Of the moments. The modes of more are so nearly parallel that a march of waves becomes unstable."""
 
 
