@@ -16,7 +16,6 @@ from hspinn_lightning.assessment.probes import Probes, worst
 from hspinn_lightning.geometry.surfaces import Array
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.patches.blueprint import Blueprint
-from hspinn_lightning.patches.breaks import as_level
 from hspinn_lightning.patches.driver import MOST_BYTES
 from hspinn_lightning.patches.fitting import Fitting
 from hspinn_lightning.patches.march import March
@@ -86,12 +85,11 @@ def _newton(space: PatchSpace, source: Approximation) -> Newton:
 
 def _claims(newton: Newton) -> Array:
     """For each cell, the rough part of its residuals and jumps, faded at singular places."""
-    space, formulation = newton.space, newton.space.blueprint.formulation
-    fade = as_level(formulation.problem, formulation.lifted.fade)
+    space = newton.space
     claims = scores(space, newton.roughness(newton.amplitudes)[0])
     if space.blueprint.marches:
         return claims
-    return claims * np.nan_to_num(fade((space.tiling.low + space.tiling.high) / 2), nan=1) ** (1 / 3)
+    return claims * space.tiling.fades ** (1 / 3)
 
 
 def _solves(newton: Newton, error: float, allowance: Allowance) -> bool:

@@ -99,13 +99,13 @@ def _levels(problem: Problem, expressions: Sequence[sympy.Basic]) -> Iterator[Le
     for switch in dict.fromkeys(found for expression in expressions for found in switches(expression)):
         is_smooth = not switch.has(sympy.Abs, sympy.Min, sympy.Max, sympy.Piecewise, sympy.sign, sympy.floor)
         if is_smooth and set() < switch.free_symbols <= space:
-            level = _of_points(problem, switch)
+            level = as_level(problem, switch)
             values = level(Section(problem.region).sample(1024)[0])
             if np.isfinite(values).all() and values.min() < 0 < values.max():
                 yield level
 
 
-def _of_points(problem: Problem, expression: sympy.Expr) -> Level:
+def as_level(problem: Problem, expression: sympy.Basic) -> Level:
     function = Function(expression)
     return lambda points: function(dict(zip(problem.domain, points.T, strict=True)))
 

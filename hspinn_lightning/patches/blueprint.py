@@ -11,8 +11,9 @@ from hspinn_lightning.geometry.places import Boundary, Section
 from hspinn_lightning.geometry.quadrature import Level, corners
 from hspinn_lightning.lifting.interfaces import Interface, interfaces
 from hspinn_lightning.loss.formulation import Formulation
+from hspinn_lightning.loss.nodes import as_level
 from hspinn_lightning.loss.terms import Group
-from hspinn_lightning.patches.breaks import all_switches, as_level, layers, planes
+from hspinn_lightning.patches.breaks import all_switches, layers, planes
 from hspinn_lightning.patches.programs import Liftings, Residuals
 from hspinn_lightning.patches.tree import Cell
 from hspinn_lightning.problem.integrals import Integral

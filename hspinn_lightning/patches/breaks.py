@@ -9,7 +9,6 @@ from scipy.optimize import brentq
 from hspinn_lightning.algebra.program import Function
 from hspinn_lightning.algebra.symbols import symbol
 from hspinn_lightning.geometry.places import Boundary
-from hspinn_lightning.geometry.quadrature import Level
 from hspinn_lightning.lifting.survey import switches
 from hspinn_lightning.problem.problem import Problem
 
@@ -67,8 +66,3 @@ def layers(problem: Problem, name: str, masks: Iterable[sympy.Expr]) -> list[flo
             if slopes[-1] > 10 * slopes[0] and slopes[-1] < 1.1 * slopes[-2]:
                 found |= set(places[slopes < 0.5 * slopes[-1]].tolist())
     return sorted(found)
-
-
-def as_level(problem: Problem, expression: sympy.Basic) -> Level:
-    function = Function(expression)
-    return lambda points: function(dict(zip(problem.domain, points.T, strict=True)))

@@ -59,9 +59,9 @@ class Driver(ABC):
         """What to show before anything is solved."""
 
     @property
+    @abstractmethod
     def is_spent(self) -> bool:
         """Whether more work would no longer pay."""
-        return False
 
     @property
     @abstractmethod

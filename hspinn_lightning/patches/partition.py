@@ -12,6 +12,7 @@ from hspinn_lightning.ansatz.patchwork import Patchwork
 from hspinn_lightning.geometry import quadrature
 from hspinn_lightning.geometry.places import Section
 from hspinn_lightning.geometry.surfaces import Array, Mask
+from hspinn_lightning.loss.nodes import as_level
 from hspinn_lightning.optim.team import Team
 from hspinn_lightning.patches.blueprint import Blueprint
 from hspinn_lightning.patches.tree import Cell, Numbers
@@ -74,6 +75,12 @@ class Partition:
                 for piece, _ in place.parts:
                     masked[:, field] |= quadrature.touching(self.region, piece, low, high)
         return masked
+
+    @cached_property
+    def fades(self) -> Array:
+        """For each cell of a tree over all coordinates: 1 far from singular places, and less near them."""
+        fade = as_level(self.blueprint.problem, self.blueprint.formulation.lifted.fade)
+        return np.nan_to_num(fade((self.low + self.high) / 2), nan=1)
 
     @cached_property
     def stiffness(self) -> Array:

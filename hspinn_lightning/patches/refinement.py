@@ -5,10 +5,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from hspinn_lightning.geometry.surfaces import Array
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.patches.adaptation import adapted, grading, growth
-from hspinn_lightning.patches.breaks import as_level
 from hspinn_lightning.patches.driver import BUDGET, MOST_BYTES, Driver
 from hspinn_lightning.patches.lookout import Lookout
 from hspinn_lightning.patches.moments import Moments
@@ -90,7 +88,7 @@ class Refinement(Driver):
         course, space, guess = self.course, self.space, newton.guess
         self.amplitudes = self._measured(newton)
         claims, jumps = self._judged(newton, self.amplitudes)
-        fades = self._fades(space)
+        fades = space.tiling.fades
         # An error next to a corner of the Dirichlet boundary does not spread.
         claims = claims * np.where(space.tiling.masked.any(axis=1), fades ** (1 / 3), 1)
         gain, course.reached = course.strength / (course.reached or 1e-9), course.strength
@@ -116,11 +114,6 @@ class Refinement(Driver):
             self.space, course.next_work = replace(self.space, is_delicate=True), 3 * course.next_work
         if course.strength == 1 and (self.space is space or self._has_stalled()):
             self.end = "stalled"
-
-    def _fades(self, space: PatchSpace) -> Array:
-        """For each cell: 1 far from singular places, and a power of the distance near them."""
-        fade = as_level(space.blueprint.problem, space.blueprint.formulation.lifted.fade)
-        return np.nan_to_num(fade((space.tiling.low + space.tiling.high) / 2), nan=1)
 
     def _is_touchy(self) -> bool:
         """Whether small residuals caused a large error, as where a slender part bends."""

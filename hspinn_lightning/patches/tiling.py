@@ -13,9 +13,9 @@ from hspinn_lightning.geometry.places import Boundary, Section
 from hspinn_lightning.geometry.quadrature import Level, Rule
 from hspinn_lightning.geometry.surfaces import Array
 from hspinn_lightning.lifting.survey import count
-from hspinn_lightning.loss.nodes import place_nodes
+from hspinn_lightning.loss.nodes import as_level, place_nodes
 from hspinn_lightning.loss.terms import Group
-from hspinn_lightning.patches.breaks import as_level, fixed_switches
+from hspinn_lightning.patches.breaks import fixed_switches
 from hspinn_lightning.patches.partition import Partition
 from hspinn_lightning.patches.programs import Residuals
 from hspinn_lightning.patches.subsampling import thinned
