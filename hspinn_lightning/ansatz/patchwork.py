@@ -50,6 +50,7 @@ class Patchwork:
     half: Tensor
     masked: Tensor  # (cells, fields)
     weights: Tensor  # (cells, fields, Legendre polynomials in time, units)
+    least_pivot: float = 1.0  # of the factor that gave them: it tells what a richer one will cost
 
     def plain(self) -> dict[str, Any]:
         return {each.name: getattr(self, each.name) for each in fields(self)}

@@ -25,6 +25,11 @@ class Team:
         """Whether any rank raises the flag, in one exchange. Lightning's own takes two."""
         return bool(self.sum(like.new_full((), flag))) if self.size > 1 else flag
 
+    def least(self, number: Tensor) -> float:
+        if self.size > 1:
+            dist.all_reduce(number, dist.ReduceOp.MIN)
+        return float(number)
+
     def agree(self, tensor: Tensor) -> Tensor:
         """The first rank's values, in place, so that unlike hardware cannot make the ranks drift apart."""
         if self.size > 1:

@@ -33,8 +33,9 @@ class TreeFactor:
         self._r, self._damping = [r for r, _ in factors], [damping for _, damping in factors]
         self._merged = [] if by_roots else self._merge_all(as_roots=False)
         pivots = [lower.diagonal(dim1=1, dim2=2).real.flatten() for lower, _ in self._merged]
-        is_weak = by_roots or not (torch.cat([matrix.real.new_ones(1), *pivots]) > LEAST_PIVOT).all()
-        self.by_roots = self._team.any(is_weak, matrix.real)
+        least = torch.cat([matrix.real.new_full((1,), not by_roots), *pivots]).nan_to_num(0).min()
+        self.least_pivot = self._team.least(least)
+        self.by_roots = self.least_pivot <= LEAST_PIVOT
         if self.by_roots:
             self._merged.clear()
             self._merged = self._merge_all(as_roots=True)

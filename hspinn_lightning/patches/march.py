@@ -138,7 +138,7 @@ class March(Driver):
         remembered = REMEMBERED[pace.dimension] * found.new_tensor(pace.peaks)
         self.amplitudes = newton.amplitudes = torch.maximum(found, remembered)
         claims, jumps = self._judged(newton, self.amplitudes)
-        in_space, in_time = claims.max() / allowed, self._tail(newton) / (10 * allowed)
+        in_space, in_time = claims.max() / allowed, newton.tail() / (10 * allowed)
         pace.keep_to_budget(length, allowed, self.work, newton.work)
 
         finer = self._finer(_worst(claims, allowed), newton.guess.weights)
@@ -162,16 +162,6 @@ class March(Driver):
         return torch.maximum(
             found, found.new_tensor(pace.recent) * math.exp(-5 * length / (pace.longest or length))
         )
-
-    def _tail(self, newton: Newton) -> float:
-        """The last term of the series in time, relative to the fields."""
-        series = self.space.series(newton.guess.weights)
-        has_rate = series.new_tensor(self.blueprint.time_orders) > 0
-        last = torch.where(has_rate[:, None], series[:, :, -1], series[:, :, -2] / 30)[:, :, None]
-        squares = newton.equations.effect(last.expand(-1, -1, self.space.moments, -1)).square().sum(1)
-        tails = self.space.team.sum(squares).sqrt() / self.amplitudes
-        # A field with no rate, such as the force of a constraint, is the noisier the shorter the window.
-        return float(torch.where(has_rate, tails, tails - 1e-8).max())
 
     def _again(self, length: float, space: PatchSpace, trial: Newton | None = None) -> None:
         """The same window once more, shorter or on other cells."""
@@ -239,7 +229,7 @@ class March(Driver):
         """March once more and more strictly, while that can help and can be paid for."""
         pace = self.course
         if self.is_settled and self._allowed(pace.span) > LEAST and self.work < BUDGET / 8:
-            self.course = Pace.at_start(pace.dimension, pace.stops, 30 * factor * pace.strictness)
+            self.course = Pace.at_start(pace.dimension, pace.stops, 5 * factor * pace.strictness)
             self.space = self.space.on(self.blueprint.first_tree)
             self.parts, self.amplitudes, self.end = [], self.expected, None
 

@@ -11,6 +11,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from hspinn_lightning.patches.elimination import LEAST_PIVOT
 from hspinn_lightning.patches.linearisation import Linearisation, PatchEquations
 from hspinn_lightning.patches.rows import Guess, Homotopy
 from hspinn_lightning.patches.space import PatchSpace
@@ -36,9 +37,13 @@ class Newton:
         self.work = self.size = 0.0  # of the last step, and of its last correction
         self._anchor: dict[str, Any] | None = None  # where the factor in use was taken
         self._linearisation: Linearisation | None = None
-        self.is_delicate = space.is_delicate
+        self.least_pivot = float(not space.is_delicate)  # of the last factor
         self._is_exact = space.blueprint.is_linear and not space.by_modes  # whether one factor solves it
         self.move(guess, window)
+
+    @property
+    def is_delicate(self) -> bool:
+        return self.least_pivot <= LEAST_PIVOT
 
     def move(self, guess: Guess, window: tuple[float, ...]) -> None:
         """Go on to another window, with the same factor."""
@@ -85,12 +90,29 @@ class Newton:
                 equations = PatchEquations(self.space, tuple(anchor["window"]))
             guess = Guess(anchor["weights"], anchor["offsets"])
             self._linearisation = Linearisation(equations, guess, self._homotopy, anchor["amplitudes"])
-            self.is_delicate = self._linearisation.factor.by_roots
-            self.work += is_new * self.space.factor_work * (1 + 2 * self._linearisation.factor.by_roots)
+            self.least_pivot = self._linearisation.factor.least_pivot
+            self.work += is_new * self.space.factor_work * (1 + 2 * self.is_delicate)
         return self._linearisation
 
     def roughness(self, amplitudes: Tensor) -> Tensor:
         return self.equations.roughness(self.guess, self._homotopy, amplitudes)
+
+    def distance(self, other: Guess) -> float:
+        """Of the guess from another, relative to the fields."""
+        change = (self.guess.weights - other.weights)[:, :, self.equations.moments.known :]
+        squares = self.space.team.sum(self.equations.effect(change).square().sum(1))
+        return float((squares.sqrt() / self.amplitudes).max())
+
+    def tail(self) -> float:
+        """The last term of a window's series in time, relative to the fields."""
+        space = self.space
+        series = space.series(self.guess.weights)
+        has_rate = series.new_tensor(space.blueprint.time_orders) > 0
+        term = torch.where(has_rate[:, None], series[:, :, -1], series[:, :, -2] / 30)
+        squares = self.equations.effect(term[:, :, None].expand(-1, -1, space.moments, -1)).square().sum(1)
+        tails = space.team.sum(squares).sqrt() / self.amplitudes
+        # A field with no rate, such as the force of a constraint, is the noisier the shorter the window.
+        return float(torch.where(has_rate, tails, tails - 1e-8).max())
 
     def _correction(self, guess: Guess) -> tuple[Guess, Tensor]:
         """A correction, and its effect on the fields."""

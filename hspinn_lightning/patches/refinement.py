@@ -99,7 +99,8 @@ class Refinement(Driver):
             squares = newton.equations.effect(faded).square().sum(1)
             course.changes.append(float((space.team.sum(squares).sqrt() / self.amplitudes).max()))
             course.roughness.append(float(np.linalg.norm(claims)))
-        self.parts, self.offsets = [space.patchwork(guess.weights, jumps=jumps)], guess.offsets
+        solved = replace(space.patchwork(guess.weights, jumps=jumps), least_pivot=newton.least_pivot)
+        self.parts, self.offsets = [solved], guess.offsets
         self.newton, self.is_due = None, True
         if course.strength < 1 and (np.linalg.norm(claims) < READY or len(space.tiling) > 200):
             course.strength = min(1.0, course.strength * min(max(gain**1.5, 2), 3))

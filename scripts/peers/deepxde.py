@@ -40,7 +40,7 @@ def poisson(reference: Reference, quick: bool) -> list[Run]:
     data = dde.data.PDE(square, equation, edges, num_domain=1200, num_boundary=120, exclusions=corners)
     network = dde.nn.FNN([2, 50, 50, 50, 50, 1], "tanh", "Glorot uniform")
     network.apply_output_transform(lambda points, output: points[:, :1] * points[:, 1:] * output)
-    return [_train(dde.Formulation(data, network), "4×50, hard Dirichlet", reference, quick)]
+    return [_train(dde.Model(data, network), "4×50, hard Dirichlet", reference, quick)]
 
 
 def shock(reference: Reference, quick: bool) -> list[Run]:
@@ -58,7 +58,7 @@ def shock(reference: Reference, quick: bool) -> list[Run]:
     ]
     data = dde.data.TimePDE(strip, equation, conditions, num_domain=2540, num_boundary=80, num_initial=160)
     network = dde.nn.FNN([2, 20, 20, 20, 1], "tanh", "Glorot normal")
-    return [_train(dde.Formulation(data, network), "3×20", reference, quick)]
+    return [_train(dde.Model(data, network), "3×20", reference, quick)]
 
 
 def _configure() -> None:
@@ -78,7 +78,7 @@ class _Recorder(dde.callbacks.Callback):
             self.watch.record()
 
 
-def _train(model: dde.Formulation, settings: str, reference: Reference, quick: bool) -> Run:
+def _train(model: dde.Model, settings: str, reference: Reference, quick: bool) -> Run:
     steps = 5 if quick else STEPS
     dde.optimizers.set_LBFGS_options(maxiter=steps)
     if quick:  # DeepXDE fixes the length of a call when it is imported

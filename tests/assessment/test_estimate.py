@@ -1,14 +1,19 @@
 """The estimate against the true error, for each way in which it is made."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 
 import hspinn_lightning as hs
+from hspinn_lightning.ansatz.patchwork import Patched
 from hspinn_lightning.assessment import second_network
 from hspinn_lightning.assessment.allowance import Allowance
+from hspinn_lightning.assessment.enrichment import enrich_cells
 from hspinn_lightning.assessment.estimate import estimate_error
 from hspinn_lightning.callbacks.ending import Ending
+from hspinn_lightning.patches.expansions import blueprint_of
 
 LINE, SQUARE, FEW = {"x": [0, 1]}, {"x": [0, 1], "y": [0, 1]}, {"interior": 128}
 SMALL = {"network": {"width": 8, "depth": 2}}
@@ -76,6 +81,41 @@ def test_an_error_is_carried_through_the_windows(train):
     assert summary["patches"]["windows"] > 3
     assert summary["errors"]["u"]["rel_range"] > 1e-9
     assert 0.7 < ratio(summary) < 1.5
+
+
+def test_a_ripple_that_the_windows_damp_counts_as_error(train):
+    modes = "sin(pi*x)*cos(pi*t) + 1e-4*sin(7*pi*x)*cos(7*pi*t)"
+    conditions = ["u = 0 on boundary", "u = sin(pi*x) + 1e-4*sin(7*pi*x) on t = 0", "u_t = 0 on t = 0"]
+    pde = hs.PDE(LINE | {"t": [0, 10]}, ["u_tt = u_xx"], conditions, exact={"u": modes})
+    summary = train(pde, accuracy=1e-3).summary
+    assert summary["errors"]["u"]["rel_range"] > 1e-5
+    assert 0.8 < ratio(summary) < 1.5
+
+
+def test_an_error_of_a_network_that_oscillates_quickly_in_time_is_found(train):
+    """The ripple solves the equation, so only the initial rate shows it."""
+    conditions = ["u = 1 on t = 0", "u_t = 0 on t = 0"]
+    pde = hs.PDE({"t": [0, 1]}, ["u_tt = 160000*(1 - u)"], conditions, exact={"u": "1"})
+    wrong = {"lifting": {"u": "1 + 1e-6*sin(400*t)"}, "adam": {"steps": 1, "lr": 0}, **SMALL}
+    assert 0.8 < ratio(train(pde, estimate=True, **wrong).summary) < 1.5
+
+
+def test_patches_that_came_near_to_needing_qr_are_enriched_only_if_that_can_be_afforded(train):
+    run = train(wavy(), patches={"steps": 1}).model.run
+    solution, patched = run.best, run.best.network
+
+    def degree(pivot, work):
+        given = replace(
+            solution, network=Patched(patched.network, replace(patched.patchwork, least_pivot=pivot))
+        )
+        return enrich_cells(
+            given, blueprint_of(run.formulation), Allowance(work)
+        ).solution.network.patchwork.degree
+
+    own = patched.patchwork.degree
+    assert 1e-5 < patched.patchwork.least_pivot < 1
+    assert degree(1.0, 4.5e8) > own > degree(1e-6, 4.5e8)
+    assert degree(1e-6, 1e10) > own
 
 
 @pytest.mark.parametrize(
