@@ -190,9 +190,10 @@ def _trusted_factor(solution: Approximation, richer: Richer, distance: float, al
         raise NoEstimate("no better solution was found to compare with, in the time that the training took")
     # Where there is no solution, richer patches agree on the same compromise. Its residual is large
     # throughout, whereas that of a singular place leaves the median small.
-    large = {term: size for term, size in measure(richer.solution, 2048).medians.items() if size > THRESHOLD}
-    before = measure(solution, 2048).medians if large else {}
+    better, worse = (solution, richer.solution) if richer.is_poorer else (richer.solution, solution)
+    large = {term: size for term, size in measure(better, 2048).medians.items() if size > THRESHOLD}
+    before = measure(worse, 2048).medians if large else {}
     stuck = [term for term, size in large.items() if size > 0.8 * before.get(term, np.inf)]
-    if allowance.team.any(bool(stuck) and not richer.is_poorer and distance < 10 * THRESHOLD, solution.x):
+    if allowance.team.any(bool(stuck) and distance < 10 * THRESHOLD, solution.x):
         raise NoEstimate("richer patches leave the residuals as large, so the problem may have no solution")
     return 1 / (1 - min(richer.leftover, MOST_LEFTOVER if distance > NOISE else 0.5))
