@@ -73,7 +73,7 @@ def measure(config: Path, cut: str, options: argparse.Namespace) -> dict | None:
             size = field_range(table[name], run.formulation.scales[name].amplitude)
             true[name] = float(np.maximum(true.get(name, 0), np.sqrt(np.mean(gaps**2)) / size))
     return {
-        "problem": config.stem,
+        "problem": f"{config.parent.name}/{config.stem}",
         "cut": cut,
         "true": float(np.max(list(true.values()))) if true else math.nan,
         "estimated": verdict.errors and max(verdict.errors[f]["rel_range"] for f in true or verdict.errors),
@@ -87,17 +87,39 @@ def measure(config: Path, cut: str, options: argparse.Namespace) -> dict | None:
 
 def ratio(line: dict) -> float:
     """The estimated error over the true one."""
-    floor = REFERENCE_ERRORS.get(line["problem"], FLOOR)
+    floor = REFERENCE_ERRORS.get(Path(line["problem"]).name, FLOOR)
     return math.nan if line["estimated"] is None else max(line["estimated"], floor) / max(line["true"], floor)
 
 
-def report(lines: list[dict]) -> None:
-    heading(
-        "problem", "run", "true", "estimated", "estimated / true", "converged", "training, s", "estimate, s"
+def cell(line: dict | None) -> str:
+    """The true and the estimated error, and the verdict."""
+    if not line:
+        return ""
+    true, estimated = (
+        "-" if not each or math.isnan(each) else f"{each:.1e}".replace("e-0", "e-").replace("e+00", "")
+        for each in (line["true"], line["estimated"])
     )
-    for line in lines:
-        figures = line["true"], line["estimated"], ratio(line), "yes" if line["converged"] else "no"
-        row(line["problem"], line["cut"], *figures, line["train_seconds"], line["estimate_seconds"])
+    return f"{true}, {estimated}{' ✓' * line['converged']}"
+
+
+def seconds(line: dict | None) -> str:
+    return (
+        " + ".join(f"{float(f'{line[key]:.2g}'):g}" for key in ("train_seconds", "estimate_seconds"))
+        if line
+        else ""
+    )
+
+
+def report(runs: dict[tuple[str, str], dict]) -> None:
+    problems, lines, timed = sorted({name for name, _ in runs}), list(runs.values()), ("whole", "accuracy")
+    cuts = [cut for cut in CUTS if cut not in timed and any(cut == each for _, each in runs)]
+    heading("problem", "whole", "seconds", "accuracy", "seconds")
+    for name in problems:
+        row(name, *(show(runs.get((name, cut))) for cut in timed for show in (cell, seconds)))
+    heading("problem", *cuts)
+    for name in problems:
+        if any(cells := [cell(runs.get((name, cut))) for cut in cuts]):
+            row(name, *cells)
     ratios = [each for each in map(ratio, lines) if not math.isnan(each)]
     whole = [line for line in lines if line["cut"] == "whole"]
     slow = [line for line in lines if line["estimate_seconds"] > max(5, line["train_seconds"])]
@@ -120,16 +142,19 @@ def main() -> None:
         "--problems", type=Path, nargs="*", default=[], help="folders of further configs, beside the examples"
     )
     add("--data", type=Path, help="the folder of public reference solutions")
-    add("--only", nargs="*", help="the configs' names; with none, nothing is run and the table is printed")
-    add("--cuts", nargs="+", choices=CUTS, default=list(CUTS)[:6])
+    add(
+        "--only",
+        nargs="*",
+        help="such as examples/wave; with none, nothing is run and the tables are printed",
+    )
+    add("--cuts", nargs="+", choices=CUTS, default=list(CUTS)[:7])
     add("--all", action="store_true", help="run the problems that have no known answer too")
     add("--max_time", default="00:00:15:00", help="of each run (default: %(default)s)")
     add("--results", type=Path, default=Path("verdicts.jsonl"))
     options = parser.parse_args()
-    folders = [ROOT / "configs", ROOT / "configs/examples", *options.problems]
-    configs = {
-        config.stem: config.resolve() for folder in folders for config in sorted(folder.glob("*.yaml"))
-    }
+    folders = [ROOT / "configs" / each for each in ("", "examples", "benchmarks")] + options.problems
+    every = [config.resolve() for folder in folders for config in sorted(folder.glob("*.yaml"))]
+    configs = {f"{config.parent.name}/{config.stem}": config for config in every}
     if unknown := set(options.only or ()) - configs.keys():
         parser.error(f"--only: there is no config named {', '.join(sorted(unknown))}")
     print(machine())
@@ -141,7 +166,7 @@ def main() -> None:
                 with options.results.open("a", encoding="utf-8") as file:
                     print(json.dumps(line), file=file)
     lines = map(json.loads, options.results.read_text(encoding="utf-8").splitlines())
-    report(list({(line["problem"], line["cut"]): line for line in lines}.values()))
+    report({(line["problem"], line["cut"]): line for line in lines})
 
 
 if __name__ == "__main__":

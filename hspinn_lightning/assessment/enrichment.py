@@ -50,10 +50,14 @@ UNSOLVED = "richer patches found no solution near this one"
 
 class Richer(NamedTuple):
     solution: Approximation
-    leftover: float = 0.0  # the share of the error that it is thought to have too
+    leftover: float = 0.0  # the share of the error that the better of the two is thought to have too
     trouble: str | None = None  # why it cannot be trusted, if it cannot
     is_poorer: bool = False  # if nothing richer could be afforded
     findings: dict[str, Any] | None = None  # of its fit to the readings, if it made its own
+
+    def as_poorer(self) -> "Richer":
+        """Its residual is the larger one. The error is taken to be 0.5 to 1.5 times its distance."""
+        return self._replace(leftover=1 / min(max(self.leftover, 5 / 3), 3), is_poorer=True)
 
 
 def trees(patchwork: Patchwork) -> list[Cell]:
@@ -166,9 +170,9 @@ def enrich_cells(solution: Approximation, blueprint: Blueprint, allowance: Allow
             continue
         claims, guess = _claims(newton), newton.guess
         richer = space.solution(space.patchwork(guess.weights, jumps=_jumps(newton)), guess.offsets)
-        if space.degree < own.space.degree:
-            return Richer(richer, ENOUGH, is_poorer=True)
         found = Richer(richer, float(np.linalg.norm(claims)) / max(before, ROUNDING))
+        if space.degree < own.space.degree:
+            return found.as_poorer()
         if found.leftover < ENOUGH:
             break
         space = space.on(_split(newton, claims, singular_only=False))
@@ -239,14 +243,14 @@ def enrich_windows(solution: Approximation, blueprint: Blueprint, allowance: All
         raise NoEstimate(TOO_COSTLY)
     found, may_damp = marched(space, pieces := fewest(space))
     if space.moments < typical.moments:
-        return found._replace(leftover=ENOUGH, is_poorer=True)
+        return found.as_poorer()
     # A ripple that is too quick for a window dies in it. Both marches would lose it, and agree.
     while may_damp and not found.trouble and 2 * cost(space, pieces := 2 * pieces) < allowance.left:
         if (finer := marched(space, pieces)[0]).trouble:
             break
         moved = _moved(found.solution, finer.solution, Probes(solution))
         may_damp, found = allowance.team.any(moved > ENOUGH, solution.x), finer
-    return found
+    return found._replace(leftover=min(found.leftover, 0.6))
 
 
 def _march_again(
@@ -277,7 +281,7 @@ def _march_again(
     own = spans.new_tensor([window.jumps for window in plan[: len(parts)]])
     before, after = (float(spans @ each.square()) for each in (own, richer.jumps))
     leftover = (after / max(before, ROUNDING**2 * float(spans.sum()))) ** 0.5
-    return Richer(space.solution(richer, offsets), min(leftover, 0.6), trouble), may_damp
+    return Richer(space.solution(richer, offsets), leftover, trouble), may_damp
 
 
 def patch_network(probes: Probes, blueprint: Blueprint, residual: float, allowance: Allowance) -> Richer:

@@ -183,7 +183,7 @@ def _agreed(errors: Errors, like: Tensor, allowance: Allowance) -> Errors:
 
 
 def _trusted_factor(solution: Approximation, richer: Richer, distance: float, allowance: Allowance) -> float:
-    """If the richer solution keeps a share ρ of the error, the error is their distance over 1 - ρ."""
+    """If the better solution keeps a share ρ of the other's error, that is their distance over 1 - ρ."""
     if richer.trouble or not np.isfinite(distance):
         raise NoEstimate(richer.trouble or "the better solution to compare with is not finite")
     if richer.leftover > MOST_LEFTOVER and distance > NOISE:
@@ -196,4 +196,5 @@ def _trusted_factor(solution: Approximation, richer: Richer, distance: float, al
     stuck = [term for term, size in large.items() if size > 0.8 * before.get(term, np.inf)]
     if allowance.team.any(bool(stuck) and distance < 10 * THRESHOLD, solution.x):
         raise NoEstimate("richer patches leave the residuals as large, so the problem may have no solution")
-    return 1 / (1 - min(richer.leftover, MOST_LEFTOVER if distance > NOISE else 0.5))
+    share = min(richer.leftover, MOST_LEFTOVER if distance > NOISE else 0.5)
+    return (share if richer.is_poorer else 1) / (1 - share)

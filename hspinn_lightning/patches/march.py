@@ -229,7 +229,7 @@ class March(Driver):
         """March once more and more strictly, while that can help and can be paid for."""
         pace = self.course
         if self.is_settled and self._allowed(pace.span) > LEAST and self.work < BUDGET / 8:
-            self.course = Pace.at_start(pace.dimension, pace.stops, 5 * factor * pace.strictness)
+            self.course = Pace.at_start(pace.dimension, pace.stops, 20 * factor * pace.strictness)
             self.space = self.space.on(self.blueprint.first_tree)
             self.parts, self.amplitudes, self.end = [], self.expected, None
 

@@ -8,7 +8,7 @@ from hspinn_lightning.patches.driver import BUDGET
 # These four go by the dimension of space.
 ALLOWED = (1e-4, 1e-2, 3e3)
 """The error that a window may have, over the tolerance."""
-FOR_ACCURACY = (1e-5, 3e-3, 0.3)
+FOR_ACCURACY = (1e-5, 3e-3, 0.2)
 """The same over the accuracy, if one is asked for."""
 BRIEF = (0, 1e-3, 3e-2)
 """A window that ends n times sooner than this share of the span after the start or a switch may be n times
