@@ -10,17 +10,14 @@ from torch import Tensor
 
 from hspinn_lightning.ansatz.patchwork import Patched, Patchwork
 from hspinn_lightning.assessment.allowance import Allowance, NoEstimate
-from hspinn_lightning.assessment.enrichment import (
-    MOST_LEFTOVER,
-    Richer,
-    enrich_cells,
-    enrich_windows,
-    patch_network,
-)
+from hspinn_lightning.assessment.enrichment import MOST_LEFTOVER, Richer
 from hspinn_lightning.assessment.members import Member, members, restated, to_shares
+from hspinn_lightning.assessment.network_patches import patch_network
 from hspinn_lightning.assessment.openness import Openings, open_fields
 from hspinn_lightning.assessment.probes import Probes, difference, reached, worst
 from hspinn_lightning.assessment.residuals import THRESHOLD, measure
+from hspinn_lightning.assessment.richer_cells import enrich_cells
+from hspinn_lightning.assessment.second_march import enrich_windows
 from hspinn_lightning.assessment.second_network import SecondNetwork, second_network, train_on_error
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.patches.blueprint import Blueprint

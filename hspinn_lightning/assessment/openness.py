@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hspinn_lightning.assessment.enrichment import amplitudes_of, expected
 from hspinn_lightning.assessment.probes import floating, reached
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.optim.team import Team
@@ -133,10 +132,8 @@ def _linearised(space: PatchSpace, solution: Approximation) -> Newton:
         moments = moments._replace(times=np.clip(window[1:], min(ends), max(ends)))
     values = space.fitted(moments, solution)
     start = values[:, :, :1].expand(-1, -1, moments.known, -1)
-    newton = Newton(
-        space, Guess(torch.cat([start, values], 2), offsets_of(solution)), expected(space), window
-    )
-    newton.amplitudes = amplitudes_of(newton, newton.amplitudes)
+    newton = Newton(space, Guess(torch.cat([start, values], 2), offsets_of(solution)), space.expected, window)
+    newton.amplitudes = newton.measured_amplitudes()
     return newton
 
 

@@ -2,8 +2,10 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from itertools import product
 
 import numpy as np
+from numpy.polynomial.legendre import leggauss
 
 from hspinn_lightning.algebra.program import Function
 from hspinn_lightning.algebra.symbols import partials, symbol
@@ -18,6 +20,8 @@ ANCHORS = 8
 """The points over which the level of a field is averaged, if the problem leaves that free."""
 FADED = 0.01
 """The share of the points, nearest to singular places, at which the error counts less."""
+NARROWEST = 1e-4
+"""Relative to the box. A cell below this lies at a singular place, and does not count."""
 CONSTANT = 1e-6
 """A field whose range is below this share of its expected amplitude counts as constant."""
 
@@ -95,16 +99,40 @@ class Probes:
         points = within_reach(other, self.points)
         fade = Function(self.formulation.lifted.fade)(points)
         gaps = difference(self.solution, other, points) * np.fmin(fade / np.quantile(fade, FADED), 1)
+        near, shares = (
+            _in_small_cells(other) if isinstance(self.solution.network, Patched) else ({}, gaps[0, :0])
+        )
+        peaks = difference(self.solution, other, near) if near else gaps[:, :0]
         found = {}
-        for (name, scale), gap, own, values in zip(
-            self.formulation.scales.items(), gaps, self.values, fields_at(other, points), strict=True
+        for (name, scale), gap, peak, own, values in zip(
+            self.formulation.scales.items(), gaps, peaks, self.values, fields_at(other, points), strict=True
         ):
             size, width = _root_mean_square(gap), field_range(values, scale.amplitude)
+            if near:
+                size = float(np.maximum(size, np.sqrt(shares @ peak**2)))
             if width < min(spread(own) / 3, 1e-3 * scale.amplitude):  # all that varies is error
                 width = scale.amplitude
-            norm = _root_mean_square(values) or scale.amplitude
-            found[name] = {"rel_l2": size / norm, "rel_range": size / width, "max_abs": float(gap.max())}
+            norm, largest = _root_mean_square(values) or scale.amplitude, float(np.append(gap, peak).max())
+            found[name] = {"rel_l2": size / norm, "rel_range": size / width, "max_abs": largest}
         return found
+
+
+def _in_small_cells(solution: Approximation) -> tuple[Columns, Array]:
+    """Gauss points where even ones could miss a peak, and the share of the region that each stands for."""
+    problem = solution.formulation.problem
+    if not isinstance(solution.network, Patched) or len((cells := solution.network.patchwork).times):
+        return {}, np.zeros(0)
+    middle, half, dimension = cells.middle.cpu().numpy(), cells.half.cpu().numpy(), len(cells.box)
+    shares = half.prod(axis=1) / half.prod(axis=1).sum()
+    nodes, weights = (np.array(list(product(each, repeat=dimension))) for each in leggauss(3))
+    is_small = (shares < len(nodes) / POINTS) & (shares > NARROWEST**dimension)
+    table = (middle[is_small, None] + half[is_small, None] * nodes).reshape(-1, dimension)
+    points = dict(zip(cells.box, table.T, strict=True))
+    inside = problem.region.inside(
+        np.column_stack([points[x] for x in problem.inputs])[:, problem.region.columns]
+    )
+    shares = np.outer(shares[is_small], (weights / 2).prod(axis=1)).ravel()
+    return {x: points[x][inside] for x in problem.inputs if inside.any()}, shares[inside]
 
 
 def worst(errors: Mapping[str, Mapping[str, float]]) -> float:

@@ -28,8 +28,7 @@ class Driver(ABC):
 
     def __init__(self, space: PatchSpace, tolerance: float) -> None:
         self.space, self.tolerance = space, tolerance
-        scales = space.blueprint.formulation.scales.values()
-        self.amplitudes = self.expected = space.like.new_tensor([each.amplitude for each in scales])
+        self.amplitudes = self.expected = space.expected
         self.newton: Newton | None = None  # the solve that is under way
         self.parts: list[Patchwork] = []  # what is solved, in the order of time
         self.offsets = offsets_of(space.start).clone()
@@ -97,14 +96,6 @@ class Driver(ABC):
         if len(self.parts) > 1:
             self.parts = [Patchwork.joined(self.parts)]
         return self._provisional(self.newton) if self.newton and not self.parts else self.latest
-
-    def _measured(self, newton: Newton) -> Tensor:
-        """The fields' amplitudes. One that is all but constant gets a thousandth of the others'."""
-        mean, deviation = newton.equations.spread(newton.guess)
-        found = torch.maximum(2 * deviation, 1e-3 * mean.abs())
-        if self.space.blueprint.box:
-            found = torch.maximum(found, 1e-3 * (found / self.expected).max() * self.expected)
-        return torch.where(found > 1e-100 * self.expected, found, self.amplitudes)
 
     def _judged(self, newton: Newton, amplitudes: Tensor) -> tuple[Array, float]:
         """Each cell's claim to be split, and the relative size of the jumps between cells."""

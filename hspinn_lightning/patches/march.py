@@ -8,7 +8,7 @@ import sympy
 import torch
 from torch import Tensor
 
-from hspinn_lightning.algebra.symbols import Partial, symbol
+from hspinn_lightning.algebra.symbols import symbol
 from hspinn_lightning.geometry.surfaces import Array, Mask
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.patches.adaptation import growth
@@ -74,10 +74,7 @@ class March(Driver):
 
     def _start_on(self, space: PatchSpace) -> tuple[Tensor, Array]:
         """The weights of the start, and each cell's claim to be split for their sake."""
-        given = {} if self.parts else self.blueprint.start
-        wanted = [[Partial(f, ("t",) * order) for f in self.blueprint.fields] for order in range(self._known)]
-        state = [[given.get(each, each.symbol) for each in row] for row in wanted]
-        weights, misfits = space.fitted_start(self.course.time, self.latest, state)
+        weights, misfits = space.fitted_start(self.course.time, self.latest if self.parts else None)
         return weights, scores(space, (misfits / self.amplitudes).amax(1))
 
     def _open(self, space: PatchSpace, guess: Approximation | None = None) -> None:
@@ -154,7 +151,7 @@ class March(Driver):
             self._go_on(newton, finer, claims < allowed / 10)
 
     def _amplitudes(self, newton: Newton, length: float) -> Tensor:
-        pace, found = self.course, self._measured(newton)
+        pace, found = self.course, newton.measured_amplitudes()
         if not pace.peaks:  # a field that starts from nothing is measured against what it soon comes to
             is_blank = newton.guess.weights[:, :, 0].abs().amax((0, 2)) == 0
             pace.peaks = (found * (is_blank | (pace.dimension > 0))).tolist()

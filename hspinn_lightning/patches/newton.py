@@ -97,6 +97,14 @@ class Newton:
     def roughness(self, amplitudes: Tensor) -> Tensor:
         return self.equations.roughness(self.guess, self._homotopy, amplitudes)
 
+    def measured_amplitudes(self) -> Tensor:
+        """At the guess. A field that is all but constant gets a thousandth of the others'."""
+        (mean, deviation), expected = self.equations.spread(self.guess), self.space.expected
+        found = torch.maximum(2 * deviation, 1e-3 * mean.abs())
+        if self.space.blueprint.box:
+            found = torch.maximum(found, 1e-3 * (found / expected).max() * expected)
+        return torch.where(found > 1e-100 * expected, found, self.amplitudes)
+
     def distance(self, other: Guess) -> float:
         """Of the guess from another, relative to the fields."""
         change = (self.guess.weights - other.weights)[:, :, self.equations.moments.known :]

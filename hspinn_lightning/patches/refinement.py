@@ -86,7 +86,7 @@ class Refinement(Driver):
 
     def _solved(self, newton: Newton) -> None:
         course, space, guess = self.course, self.space, newton.guess
-        self.amplitudes = self._measured(newton)
+        self.amplitudes = newton.measured_amplitudes()
         claims, jumps = self._judged(newton, self.amplitudes)
         fades = space.tiling.fades
         # An error next to a corner of the Dirichlet boundary does not spread.

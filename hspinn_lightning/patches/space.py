@@ -9,7 +9,7 @@ import sympy
 import torch
 from torch import Tensor
 
-from hspinn_lightning.algebra.symbols import symbol
+from hspinn_lightning.algebra.symbols import Partial, symbol
 from hspinn_lightning.ansatz.legendre import exponents
 from hspinn_lightning.ansatz.patchwork import Patched, Patchwork
 from hspinn_lightning.loss.approximation import Approximation
@@ -57,6 +57,11 @@ class PatchSpace:
     @property
     def like(self) -> Tensor:
         return self.start.x
+
+    @cached_property
+    def expected(self) -> Tensor:
+        """The fields' amplitudes, as the problem's data suggest them."""
+        return self.like.new_tensor([each.amplitude for each in self.blueprint.formulation.scales.values()])
 
     @property
     def units(self) -> int:
@@ -162,13 +167,15 @@ class PatchSpace:
             weights[rows.blocks.cells] = _nearest(rows, _values(source, fields, rows) - rows.jets(blank)[0])
         return self.team.sum(weights)
 
-    def fitted_start(
-        self, time: float, source: Approximation, state: Sequence[Sequence[sympy.Expr]]
-    ) -> tuple[Tensor, Tensor]:
+    def fitted_start(self, time: float, latest: Approximation | None) -> tuple[Tensor, Tensor]:
         """The weights of a window's start, and (cells, fields) by how much they miss the values.
 
-        `state` has the fields' values, then their rates and so on, as expressions of the source.
+        They are those of the `latest` window or, if there is none, the initial state.
         """
+        source, given = (latest, {}) if latest else (self.start, self.blueprint.start)
+        orders = range(max(self.blueprint.time_orders))
+        wanted = [[Partial(field, ("t",) * order) for field in self.blueprint.fields] for order in orders]
+        state = [[given.get(each, each.symbol) for each in row] for row in wanted]
         guess = Guess(self.zeros(len(state)), offsets_of(source))
         misfits = torch.zeros_like(guess.weights[:, :, 0, 0])
         for rows in self.interior(Moments.of_start(time, len(state)), len(state)):

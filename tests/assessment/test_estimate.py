@@ -8,9 +8,8 @@ import torch
 
 import hspinn_lightning as hs
 from hspinn_lightning.ansatz.patchwork import Patched
-from hspinn_lightning.assessment import second_network
+from hspinn_lightning.assessment import richer_cells, second_network
 from hspinn_lightning.assessment.allowance import Allowance
-from hspinn_lightning.assessment.enrichment import enrich_cells
 from hspinn_lightning.assessment.estimate import estimate_error
 from hspinn_lightning.callbacks.ending import Ending
 from hspinn_lightning.patches.expansions import blueprint_of
@@ -45,6 +44,22 @@ def test_the_error_of_coarse_patches_is_found_point_by_point_and_stored(train):
     assert np.abs(solution.error(x=x)["u"] - true).max() < 0.6 * true.max()
     assert np.isnan(solution.error(x=2)["u"])
     assert isinstance(solution.error(x=torch.tensor([0.5]))["u"], torch.Tensor)
+
+
+def test_a_peak_in_small_cells_is_not_missed(train):
+    """At the inner corner the error is large over less area than one of the even points stands for."""
+    corner = "((x^2 + y^2)^(1/3))*sin(2/3*(atan2(x - y, -x - y) + 3*pi/4))"
+    pde = hs.PDE(
+        {"x": [-1, 1], "y": [-1, 1]},
+        ["laplace(u) = 0"],
+        ["u = 0 on notch", f"u = {corner} on rest"],
+        shapes={"notch": "rectangle([0, 0], [1, 1])"},
+        region="box - notch",
+    )
+    solution = hs.load(train(pde, estimate=True, patches={"steps": 3}).folder)
+    x, y = -np.geomspace(1e-4, 0.1, 100), -np.geomspace(1e-4, 0.1, 100)
+    true = np.abs(solution(x=x, y=y)["u"] - (x**2 + y**2) ** (1 / 3)).max()
+    assert 1 / 3 < solution._estimator.known(best=False).errors["u"]["max_abs"] / true < 3
 
 
 def test_the_noise_of_readings_counts_in_the_estimate_and_in_the_verdict(train, capsys):
@@ -100,7 +115,8 @@ def test_an_error_of_a_network_that_oscillates_quickly_in_time_is_found(train):
     assert 0.8 < ratio(train(pde, estimate=True, **wrong).summary) < 1.5
 
 
-def test_patches_that_came_near_to_needing_qr_are_enriched_only_if_that_can_be_afforded(train):
+def test_patches_that_came_near_to_needing_qr_are_enriched_only_if_that_can_be_afforded(train, monkeypatch):
+    monkeypatch.setattr(richer_cells, "growth", lambda *_: (1, 1))  # which overrates so few cells
     run = train(wavy(), patches={"steps": 1}).model.run
     solution, patched = run.best, run.best.network
 
@@ -108,9 +124,8 @@ def test_patches_that_came_near_to_needing_qr_are_enriched_only_if_that_can_be_a
         given = replace(
             solution, network=Patched(patched.network, replace(patched.patchwork, least_pivot=pivot))
         )
-        return enrich_cells(
-            given, blueprint_of(run.formulation), Allowance(work)
-        ).solution.network.patchwork.degree
+        found = richer_cells.enrich_cells(given, blueprint_of(run.formulation), Allowance(work))
+        return found.solution.network.patchwork.degree
 
     own = patched.patchwork.degree
     assert 1e-5 < patched.patchwork.least_pivot < 1

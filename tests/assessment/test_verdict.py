@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import hspinn_lightning as hs
-from hspinn_lightning.assessment import enrichment
+from hspinn_lightning.assessment import richer_cells
 from hspinn_lightning.stages import gauss_newton_stage, sequence
 
 LINE, FEW = {"x": [0, 1]}, {"interior": 128}
@@ -25,7 +25,7 @@ def test_no_solution_or_only_the_trivial_one_is_no_success(train, capsys, equati
 
 
 def test_poorer_patches_that_agree_on_a_compromise_do_not_make_it_a_solution(train, monkeypatch):
-    monkeypatch.setattr(enrichment, "RAISES", (-1,))
+    monkeypatch.setattr(richer_cells, "RAISES", (-1,))
     pde = hs.PDE(LINE, ["-u_xx = 1"], ["u_n = 0 on boundary"])
     summary = train(pde, estimate=True, patches={"steps": 2}).summary
     assert (summary["converged"], summary["estimated_errors"]) == (False, None)
