@@ -1,5 +1,6 @@
 """The commands that need a problem and a solver: fit, test and check."""
 
+import gc
 import logging
 import os
 import shutil
@@ -44,6 +45,7 @@ _USAGE = {
 
 def fit(arguments: list[str]) -> int:
     keep_freed_memory()
+    gc.freeze()  # to search what was imported for garbage takes 0.2 s each time, and all ranks wait for one
     cli = CommandLine("fit", arguments)
     tensorboard = cli.config.trainer.logger in (None, True) and not cli.trainer.barebones
     folder = open_folder(cli.trainer, cli.saved_config, tensorboard)
