@@ -39,7 +39,7 @@ from hspinn_lightning.solution import Solution
 from hspinn_lightning.stages.adam_stage import AdamSettings
 from hspinn_lightning.stages.gauss_newton_stage import GaussNewtonSettings
 from hspinn_lightning.stages.lbfgs_stage import LBFGSSettings
-from hspinn_lightning.stages.patches_stage import PatchesSettings, findings_of
+from hspinn_lightning.stages.patches_stage import PatchesSettings
 
 Expressions = Mapping[str, str | int | float]
 
@@ -216,7 +216,7 @@ class HSPINN(RunModule):
                 run.estimator.made(best) if run.settings["estimate"] else None,
             )
             summary = summarise(
-                run, solution, judge(solution, estimate, run.settings["accuracy"], findings_of(run))
+                run, solution, judge(solution, estimate, run.settings["accuracy"], run.stage.findings)
             )
         tags = {"residual": "residuals", "error": "errors", "condition_error": "condition_errors"}
         values = {"converged": float(summary["converged"]), "unknown": summary["unknowns"]}

@@ -19,7 +19,6 @@ from hspinn_lightning.files.checkpoint import read_checkpoint
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.run.estimator import Estimator
-from hspinn_lightning.stages.patches_stage import findings_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,7 +46,7 @@ class Solution:
     @property
     def unknown_errors(self) -> dict[str, float | None]:
         """Constant → its standard error, or None if the readings do not determine it."""
-        findings = findings_of(self._estimator.run) if self._estimator else {}
+        findings = self._estimator.run.stage.findings if self._estimator else {}
         return Uncertainty(self._approximation, findings or self._known_estimate.findings).errors
 
     @property

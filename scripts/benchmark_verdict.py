@@ -21,7 +21,6 @@ from hspinn_lightning.assessment.probes import field_range
 from hspinn_lightning.assessment.true_errors import known_values
 from hspinn_lightning.assessment.verdict import judge
 from hspinn_lightning.files.configs import read_config
-from hspinn_lightning.stages.patches_stage import findings_of
 
 CUTS = {
     "whole": {},
@@ -62,7 +61,7 @@ def measure(config: Path, cut: str, options: argparse.Namespace) -> dict | None:
         print(f"{config.stem}, {cut}: {error}")
         return None
     estimate, solution = run.estimator.made(), hs.Solution(run.best)
-    verdict = judge(run.best, estimate, run.settings["accuracy"], findings_of(run))
+    verdict = judge(run.best, estimate, run.settings["accuracy"], run.stage.findings)
     true: dict[str, float] = {}
     for table in tables:
         values = solution(**{x: table[x] for x in pde.problem.inputs})

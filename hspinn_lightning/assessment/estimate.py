@@ -19,6 +19,7 @@ from hspinn_lightning.assessment.residuals import THRESHOLD, measure
 from hspinn_lightning.assessment.richer_cells import enrich_cells
 from hspinn_lightning.assessment.second_march import enrich_windows
 from hspinn_lightning.assessment.second_network import SecondNetwork, second_network, train_on_error
+from hspinn_lightning.assessment.uncertainty import Uncertainty
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.patches.blueprint import Blueprint
 from hspinn_lightning.patches.expansions import blueprint_of
@@ -49,7 +50,7 @@ class Estimate:
     openings: Openings = field(default_factory=Openings)
     pairs: list[Pair] = field(default_factory=list)
     seconds: float = 0.0
-    findings: dict[str, Any] = field(default_factory=dict)  # of the fit that a network was compared with
+    findings: dict[str, Any] = field(default_factory=dict)  # of its fit, or the one that it was compared with
 
     @property
     def notice(self) -> str | None:
@@ -68,13 +69,14 @@ class Estimate:
                 yield pair, chosen
 
     def at(self, columns: Columns) -> Array:
-        """(fields, points): the estimated absolute error."""
-        problem = self.pairs[0].solution.formulation.problem
+        """(fields, points): the estimated absolute error, with the mean one that noisy readings cause."""
+        solution = self.pairs[0].solution
+        problem, noise = solution.formulation.problem, Uncertainty(solution, self.findings).field_errors or {}
         found = np.zeros((len(problem.fields), len(next(iter(columns.values())))))
         for pair, chosen in self.nearest(columns):
             points = {x: columns[x][chosen] for x in problem.inputs}
             found[:, chosen] = pair.factor * difference(pair.solution, pair.richer, points)
-        return found
+        return np.hypot(found, [[noise.get(name, 0)] for name in problem.fields])
 
     def plain(self) -> dict[str, Any]:
         """Tensors and plain data, for a checkpoint."""

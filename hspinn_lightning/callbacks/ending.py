@@ -17,7 +17,6 @@ from hspinn_lightning.callbacks.message import ClosingMessage
 from hspinn_lightning.callbacks.monitor import RunModule, record, stop
 from hspinn_lightning.callbacks.report import summarise, write_figures, write_summary
 from hspinn_lightning.run.state import Run
-from hspinn_lightning.stages.patches_stage import findings_of
 
 
 def _signals(trainer: Trainer) -> dict[int, str]:
@@ -89,7 +88,7 @@ class Ending(Callback):
         estimate = self._estimate(trainer, run)
         if checkpoints and run.estimator.known():
             checkpoints.save(trainer, "best")
-        verdict = judge(run.best, estimate, run.settings["accuracy"], findings_of(run))
+        verdict = judge(run.best, estimate, run.settings["accuracy"], run.stage.findings)
         summary, folder = summarise(run, run.best, verdict), Path(trainer.log_dir or trainer.default_root_dir)
         quantities = {name: each["value"] for name, each in summary["quantities"].items()}
         record(trainer, run, {"estimated_error": summary["estimated_errors"] or {}, "quantity": quantities})

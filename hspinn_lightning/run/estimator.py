@@ -43,6 +43,7 @@ class Estimator:
         allowance = Allowance(0.8 * seconds * WORK_A_SECOND, run.team, is_cancelled)
         residual = run.progress.lowest if self._is_best(best) else run.progress.history[-1]["residual"]
         estimate = estimate_error(run.solution(best), residual, run.priors(0.0), run.unpatchable, allowance)
+        estimate.findings = run.stage.findings or estimate.findings
         estimate.seconds = time.perf_counter() - clock
         if self._is_best(best) and not is_cancelled():
             self._step, self._kept, self._stored = run.progress.step, estimate, None

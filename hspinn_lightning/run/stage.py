@@ -72,6 +72,11 @@ class Stage(ABC):
         """Numbers of its own, for the log, the progress bar and the summary."""
         return {}
 
+    @property
+    def findings(self) -> dict[str, Any]:
+        """What its fit to readings found out about the unknowns, for `Uncertainty`."""
+        return {}
+
     # Its checks
 
     def is_due(self) -> bool:

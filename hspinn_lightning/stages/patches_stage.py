@@ -125,7 +125,6 @@ class PatchesStage(Stage):
 
     @property
     def findings(self) -> dict[str, Any]:
-        """What the last round of a fit found out about the unknowns, for `Uncertainty`."""
         course = (
             vars(self.driver.course) if self._is_driving else self._stored.get("driver", {}).get("course", {})
         )
@@ -228,10 +227,6 @@ class PatchesStage(Stage):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._stored = state
-
-
-def findings_of(run: Run) -> dict[str, Any]:
-    return run.stage.findings if isinstance(run.stage, PatchesStage) else {}
 
 
 def _on(state: Any, like: Tensor) -> Any:

@@ -7,7 +7,6 @@ from scipy.optimize import curve_fit
 import hspinn_lightning as hs
 from hspinn_lightning.assessment.uncertainty import Uncertainty
 from hspinn_lightning.figures.functions import function_figure
-from hspinn_lightning.stages.patches_stage import findings_of
 
 LINE, ENDS = {"x": [0, 1]}, ["u = 0 on boundary"]
 X = np.random.default_rng(0).random(100)
@@ -52,6 +51,16 @@ def test_each_field_counts_by_its_own_noise(solve):
     assert error == pytest.approx(summary["noise"]["v"] / np.linalg.norm(500 * ARCH), rel=0.01)
     assert abs(summary["unknowns"]["q"] - 2) < 3 * error
     assert summary["noise_errors"]["v"] == pytest.approx(500 * error / 30**0.5, rel=0.01)
+
+
+@pytest.mark.parametrize("settings", [{}, {"gauss_newton": {"steps": 16}}], ids=["patches", "network"])
+def test_the_error_at_a_point_counts_the_noise(solve, settings):
+    run = solve(rod("-u_xx = q", {"q": 1}, noisy(ARCH, 0.01)), estimate=True, **settings)
+    solution = hs.load(run.folder)
+    # u = q·x(1 - x)/2, whose root mean square is q/√120.
+    expected = run.summary["unknown_errors"]["q"] / 120**0.5
+    assert solution.error(x=0.5)["u"] == pytest.approx(expected, rel=0.05)
+    assert abs(solution(x=0.5)["u"] - 0.25) < 3 * expected
 
 
 def test_missing_conditions_are_fitted_too_and_widen_the_error(solve):
@@ -153,7 +162,7 @@ def test_the_band_of_a_function_holds_the_truth_and_is_narrow(solve, argument):
     conditions, exact = ["u = 0 on x = 0", "k*u_x = 1 on x = 1"], {"u": "exp(u)", "x": "1 + x"}[argument]
     u = noisy(np.log(1 + X), 1e-3)
     run = solve(rod("div(k*grad(u)) = 0", {f"k({argument})": 3}, u, conditions, exact={"k": exact}))
-    [axes] = function_figure(Uncertainty(run.model.run.best, findings_of(run.model.run))).axes
+    [axes] = function_figure(Uncertainty(run.model.run.best, run.model.run.stage.findings)).axes
     (along, fitted), (_, truth) = (line.get_data() for line in axes.lines)
     outline = axes.collections[0].get_paths()[0].vertices
     half = np.array([np.ptp(outline[outline[:, 0] == each, 1]) / 2 for each in along])
