@@ -19,6 +19,7 @@ from hspinn_lightning.patches.moments import Moments
 from hspinn_lightning.patches.newton import Newton
 from hspinn_lightning.patches.rows import Guess
 from hspinn_lightning.patches.space import PatchSpace, offsets_of
+from hspinn_lightning.patches.tiling import CLOSE
 from hspinn_lightning.problem.problem import Problem
 
 NOTHING = 1e-9
@@ -29,6 +30,8 @@ LITTLE = 1e-3
 """The same where the count of conditions is short: coarse cells cannot follow the free change closely."""
 FELT = 1e-12
 """The least residual that the steps react to, given their rounding and damping."""
+ROUNDED = 8 * CLOSE
+"""The jump that rounding leaves at a joint near the origin, in a field with a usual slope."""
 MOST_WORK = 3e10
 _SHORT = re.compile(r"is missing|so there may be many solutions")
 
@@ -155,7 +158,8 @@ def open_fields(solution: Approximation, blueprint: Blueprint, team: Team) -> tu
     least, is_stuck = float(team.agree(space.like.new_tensor(least))), team.any(is_stuck, space.like)
     lacking = [each for each in solution.formulation.notices if _SHORT.search(each)]
     if not (lacking and is_stuck or least < (LITTLE if lacking else STUCK if is_stuck else NOTHING)):
-        return Openings(), FELT / least * is_stuck
+        remoteness = max(max(-low, high) / (high - low) for low, high in blueprint.box.values())
+        return Openings(), max(FELT * is_stuck, ROUNDED * remoteness) / least
     sizes = modes.sizes(change)
     names = [name for name, size in zip(problem.fields, sizes, strict=True) if size > 0.05 * sizes.max()]
     causes = [_with_names(each, problem) for each in lacking] or [

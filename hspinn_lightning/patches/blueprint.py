@@ -145,6 +145,11 @@ class Blueprint:
         return [as_level(self.problem, each.length) for each in self.curved]
 
     @cached_property
+    def switches(self) -> list[Level]:
+        """The functions whose signs tell which data hold at a point."""
+        return [*self.levels, *(as_level(self.problem, each) for each in self._switches)]
+
+    @cached_property
     def stiffness(self) -> Level | None:
         """Where materials meet, the coefficient of the highest derivative in their flux."""
         fluxes = [flux.value for equation in self.problem.equations for flux in equation.fluxes]

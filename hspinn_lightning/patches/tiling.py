@@ -26,8 +26,9 @@ READINGS = 1e-2
 """The weight of a field's readings, all together. They are noisy, so the equations must win."""
 MOST_POINTS = {2: 3.5, 3: 1.3}
 """By dimension: in a cut cell, over those in a whole one."""
-SIDE = 2e-13
-"""How far from an interface its two materials are looked up, relative to the coordinates."""
+SIDE, CLOSE = 2e-13, 4e-15
+"""How far from a joint its two sides are looked up, relative to the coordinates. That leaves a jump of its
+own size, which no estimate sees, so the second is taken wherever it finds the same data as the first."""
 
 Kind = Literal["equations", "condition", "readings", "joint", "integral"]
 
@@ -232,13 +233,18 @@ class Tiling(Partition):
         across: Array,
         weights: Array,
     ) -> Points:
-        step = SIDE * np.abs(list(self.region.domain.values())).max(axis=1) * across
-        near = sides[0] - step, sides[1] + step
+        outward = np.abs(list(self.region.domain.values())).max(axis=1) * np.stack([-across, across])
+        far, close = sides + SIDE * outward, sides + CLOSE * outward
+        is_same = np.ones(len(face), dtype=bool)
+        for switch in self.blueprint.switches:
+            for each, other in zip(far, close, strict=True):
+                is_same &= np.sign(switch(each)) == np.sign(switch(other))
+        near = np.where(is_same[:, None], close, far)
         cells = np.stack([self._cell(*side) for side in zip(leaves, near, strict=True)])
         kept = (cells >= 0).all(axis=0) & (cells[0] != cells[1])
         if not self.region.is_box:  # a face may lie on the boundary, with the region on one side only
-            for side, sign in zip(sides, (-1, 1), strict=True):
-                kept &= self.region.inside((side + sign * 10 * step)[:, self.region.columns])
+            for side in sides + 10 * SIDE * outward:
+                kept &= self.region.inside(side[:, self.region.columns])
         block = (face * len(self) + cells[0]) * len(self) + cells[1]
         columns = [self._columns(side[kept], across[kept]) for side in near]
         places = sides[:, kept][..., self._axes]

@@ -187,6 +187,17 @@ def test_a_small_residual_with_a_large_error_is_not_converged(train):
     assert ratio(summary) == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.parametrize(("start", "gap", "most"), [(0, 1e-4, 1e-8), (10_000, 1, 1e-8)])
+def test_rounding_that_richer_patches_share_is_small_and_counted(train, start, gap, most):
+    """A resonance magnifies it, and so does a region far from the origin."""
+    u = f"sin(pi*(x - {start})) + sin(2*pi*(x - {start}))"
+    equation = f"u_xx + (pi^2 - {gap})*u = diff({u}, x, x) + (pi^2 - {gap})*({u})"
+    pde = hs.PDE({"x": [start, start + 1]}, [equation], ["u = 0 on boundary"], exact={"u": u})
+    summary = train(pde, estimate=True, patches={"steps": 2}).summary
+    assert summary["errors"]["u"]["rel_range"] < most
+    assert 1 / 3 < ratio(summary) < 10
+
+
 @pytest.mark.parametrize(
     "settings", [{}, {"gauss_newton": {"steps": 32}, **SMALL}], ids=["patches", "network"]
 )
