@@ -14,7 +14,7 @@ from unittest import mock
 import numpy as np
 from quiet import train
 from references import references
-from runs import ROOT, heading, machine, row
+from runs import ROOT, heading, machine, row, worst
 
 import hspinn_lightning as hs
 from hspinn_lightning.assessment.probes import field_range
@@ -63,18 +63,20 @@ def measure(config: Path, cut: str, options: argparse.Namespace) -> dict | None:
     estimate, solution = run.estimator.made(), hs.Solution(run.best)
     verdict = judge(run.best, estimate, run.settings["accuracy"], run.stage.findings)
     true: dict[str, float] = {}
+    relative = []
     for table in tables:
         values = solution(**{x: table[x] for x in pde.problem.inputs})
         for name in values.keys() & table.keys():
-            gaps = (values[name] - table[name])[
-                solution.contains(**{x: table[x] for x in pde.problem.inputs})
-            ]
+            inside = solution.contains(**{x: table[x] for x in pde.problem.inputs})
+            gaps = (values[name] - table[name])[inside]
+            relative.append(float(np.linalg.norm(gaps) / np.linalg.norm(table[name][inside])))
             size = field_range(table[name], run.formulation.scales[name].amplitude)
             true[name] = float(np.maximum(true.get(name, 0), np.sqrt(np.mean(gaps**2)) / size))
     return {
         "problem": f"{config.parent.name}/{config.stem}",
         "cut": cut,
         "true": float(np.max(list(true.values()))) if true else math.nan,
+        "rel_l2": worst(relative),
         "estimated": verdict.errors and max(verdict.errors[f]["rel_range"] for f in true or verdict.errors),
         "converged": verdict.converged,
         "stopped_by": run.progress.stopped_by,
@@ -90,15 +92,13 @@ def ratio(line: dict) -> float:
     return math.nan if line["estimated"] is None else max(line["estimated"], floor) / max(line["true"], floor)
 
 
+def short(error: float | None) -> str:
+    return "-" if not error or math.isnan(error) else f"{error:.1e}".replace("e-0", "e-").replace("e+00", "")
+
+
 def cell(line: dict | None) -> str:
     """The true and the estimated error, and the verdict."""
-    if not line:
-        return ""
-    true, estimated = (
-        "-" if not each or math.isnan(each) else f"{each:.1e}".replace("e-0", "e-").replace("e+00", "")
-        for each in (line["true"], line["estimated"])
-    )
-    return f"{true}, {estimated}{' ✓' * line['converged']}"
+    return f"{short(line['true'])}, {short(line['estimated'])}{' ✓' * line['converged']}" if line else ""
 
 
 def seconds(line: dict | None) -> str:
@@ -112,9 +112,10 @@ def seconds(line: dict | None) -> str:
 def report(runs: dict[tuple[str, str], dict]) -> None:
     problems, lines, timed = sorted({name for name, _ in runs}), list(runs.values()), ("whole", "accuracy")
     cuts = [cut for cut in CUTS if cut not in timed and any(cut == each for _, each in runs)]
-    heading("problem", "whole", "seconds", "accuracy", "seconds")
+    heading("problem", "relative L2", "whole", "seconds", "accuracy", "seconds")
     for name in problems:
-        row(name, *(show(runs.get((name, cut))) for cut in timed for show in (cell, seconds)))
+        shown = [show(runs.get((name, cut))) for cut in timed for show in (cell, seconds)]
+        row(name, short(runs.get((name, "whole"), {}).get("rel_l2")), *shown)
     heading("problem", *cuts)
     for name in problems:
         if any(cells := [cell(runs.get((name, cut))) for cut in cuts]):
