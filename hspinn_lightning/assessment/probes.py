@@ -120,14 +120,20 @@ class Probes:
 def _in_small_cells(solution: Approximation) -> tuple[Columns, Array]:
     """Gauss points where even ones could miss a peak, and the share of the region that each stands for."""
     problem = solution.formulation.problem
-    if not isinstance(solution.network, Patched) or len((cells := solution.network.patchwork).times):
+    if not isinstance(solution.network, Patched):
         return {}, np.zeros(0)
-    middle, half, dimension = cells.middle.cpu().numpy(), cells.half.cpu().numpy(), len(cells.box)
+    cells = solution.network.patchwork
+    axes, middle, half = list(cells.box), cells.middle.cpu().numpy(), cells.half.cpu().numpy()
+    if len(times := cells.times.cpu().numpy()[:, None]):
+        if axes:  # its short windows follow a rough start, where no length would be short enough
+            return {}, np.zeros(0)
+        axes, middle, half = ["t"], (times[1:] + times[:-1]) / 2, np.abs(times[1:] - times[:-1]) / 2
+    dimension, narrowest = len(axes), NARROWEST * bool(cells.box)
     shares = half.prod(axis=1) / half.prod(axis=1).sum()
     nodes, weights = (np.array(list(product(each, repeat=dimension))) for each in leggauss(3))
-    is_small = (shares < len(nodes) / POINTS) & (shares > NARROWEST**dimension)
+    is_small = (shares < len(nodes) / POINTS) & (shares > narrowest**dimension)
     table = (middle[is_small, None] + half[is_small, None] * nodes).reshape(-1, dimension)
-    points = dict(zip(cells.box, table.T, strict=True))
+    points = dict(zip(axes, table.T, strict=True))
     inside = problem.region.inside(
         np.column_stack([points[x] for x in problem.inputs])[:, problem.region.columns]
     )

@@ -1,6 +1,8 @@
 """A better solution than a march."""
 
 import itertools
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +34,7 @@ from hspinn_lightning.patches.tree import Cell
 
 TAIL = 0.2
 """Windows are halved if the last term of a series in time is above this share of the error."""
+UNSTABLE = "a march on richer patches was unstable"
 
 
 class _Window(NamedTuple):
@@ -58,6 +61,18 @@ def _guess(
     return Guess(torch.cat([start, values], dim=2), offsets_of(solution))
 
 
+def _choices(typical: PatchSpace) -> Iterator[tuple[PatchSpace, int, bool]]:
+    """From the best down: a space, the pieces of each window, and whether it is the poorer one."""
+    for by in RAISES:
+        space = raised(typical, by)
+        if by < 0 or space.moments > typical.moments:
+            yield space, 1, by < 0
+        else:  # A window that can get no more moments is halved instead.
+            yield space, 2, False
+            # A march of waves is unstable if it is much finer in time than in space.
+            yield replace(space, moments=space.moments - 1), 2, False
+
+
 def enrich_windows(solution: Approximation, blueprint: Blueprint, allowance: Allowance) -> Richer:
     """March again over the same windows, each from the end of the last richer one: errors are carried on."""
     assert isinstance(solution.network, Patched)
@@ -71,10 +86,6 @@ def enrich_windows(solution: Approximation, blueprint: Blueprint, allowance: All
     typical = space_of(solution, blueprint, every[np.abs(cells - cells.mean()).argmin()], allowance)
     shares = cells / len(typical.tree.leaves())
 
-    def fewest(space: PatchSpace) -> int:
-        """Pieces of each window. One that can get no more moments is halved instead."""
-        return 1 + (space.degree > typical.degree and space.moments == typical.moments)
-
     def cost(space: PatchSpace, pieces: int) -> float:
         return shares @ (space.factor_work * is_new + 3 * pieces * space.solve_work)
 
@@ -82,12 +93,15 @@ def enrich_windows(solution: Approximation, blueprint: Blueprint, allowance: All
         plan = [piece for window in windows for piece in window.pieces(pieces)]
         return _march_again(solution, space, plan, allowance)
 
-    spaces = (raised(typical, by) for by in RAISES)
-    if (space := next((each for each in spaces if cost(each, fewest(each)) < allowance.left), None)) is None:
+    for space, pieces, is_poorer in _choices(typical):
+        if cost(space, pieces) < allowance.left:
+            found, may_damp = marched(space, pieces)
+            if is_poorer:
+                return found.as_poorer()
+            if found.trouble != UNSTABLE:
+                break
+    else:
         raise NoEstimate(TOO_COSTLY)
-    found, may_damp = marched(space, pieces := fewest(space))
-    if space.moments < typical.moments:
-        return found.as_poorer()
     # A ripple that is too quick for a window dies in it. Both marches would lose it, and agree.
     while may_damp and not found.trouble and 2 * cost(space, pieces := 2 * pieces) < allowance.left:
         if (finer := marched(space, pieces)[0]).trouble:
@@ -101,9 +115,12 @@ def _march_again(
     solution: Approximation, space: PatchSpace, plan: list[_Window], allowance: Allowance
 ) -> tuple[Richer, bool]:
     """Also whether the last term of some series in time was large beside the error found by then."""
+    assert isinstance(solution.network, Patched)
     most, offsets = allowance.left, offsets_of(solution)
     parts: list[Patchwork] = []
     newton, trouble, distance, may_damp = None, None, ROUNDING, False
+    is_watched = space.by_modes and space.degree > solution.network.patchwork.degree
+    most_jumps = 10 * max(ROUNDING, *(window.jumps for window in plan)) if is_watched else np.inf
     for last, window in itertools.pairwise([plan[0], *plan]):
         space = space.on(window.tree)
         guess = _guess(space, window.ends, space.solution(parts[-1], offsets) if parts else None, solution)
@@ -118,6 +135,9 @@ def _march_again(
         distance = max(distance, newton.distance(guess))
         may_damp |= newton.tail() > TAIL * distance
         parts.append(space.patchwork(newton.guess.weights, window.ends, jumps_of(newton)))
+        if float(parts[-1].jumps) > most_jumps:
+            trouble = UNSTABLE
+            break
     if not parts:
         raise NoEstimate(trouble)
     richer = Patchwork.joined(parts)

@@ -107,6 +107,23 @@ def test_a_ripple_that_the_windows_damp_counts_as_error(train):
     assert 0.8 < ratio(summary) < 1.5
 
 
+def test_an_error_in_short_windows_is_not_missed(train):
+    """The rise takes a millionth of the span, so none of the even points lies in it."""
+    pde = hs.PDE({"t": [0, 1000]}, ["u_t = 1000*(1 - u^2)"], ["u = 0 on t = 0"])
+    run, t = train(pde, accuracy=1e-3), np.geomspace(1e-6, 1000, 2000)
+    true = np.abs(hs.load(run.folder)(t=t)["u"] - np.tanh(1000 * t)).max()
+    assert true > 1e-11
+    assert 1 / 3 < run.summary["estimated_errors"]["u"]["max_abs"] / true < 3
+
+
+def test_a_march_of_waves_is_not_compared_with_an_unstable_one(train):
+    start = "u = (sin(pi*x) + sin(2*pi*x)/2)*sin(pi*y) on t = 0"
+    exact = "(sin(pi*x)*cos(sqrt(2)*pi*t) + sin(2*pi*x)*cos(sqrt(5)*pi*t)/2)*sin(pi*y)"
+    conditions = ["u = 0 on boundary", start, "u_t = 0 on t = 0"]
+    pde = hs.PDE(SQUARE | {"t": [0, 4]}, ["u_tt = laplace(u)"], conditions, exact={"u": exact})
+    assert 0.5 < ratio(train(pde, estimate=True).summary) < 5
+
+
 def test_an_error_of_a_network_that_oscillates_quickly_in_time_is_found(train):
     """The ripple solves the equation, so only the initial rate shows it."""
     conditions = ["u = 1 on t = 0", "u_t = 0 on t = 0"]
