@@ -25,6 +25,9 @@ from hspinn_lightning.patches.tree import Cell
 REMEMBERED = (1e-12, 1e-2, 1.0)
 """By the dimension of space: a field that decays is measured against this much of its largest amplitude."""
 MERGE_EVERY = 6
+WARY = 10.0
+"""In two dimensions a second march is too dear. So for an accuracy, the first is this much stricter wherever
+errors may last or grow: in waves, and in nonlinear problems."""
 
 
 class March(Driver):
@@ -36,7 +39,8 @@ class March(Driver):
         self._known = max(self.blueprint.time_orders)
         first, last = self.blueprint.span
         stops = [first, *sorted(self.blueprint.breaks["t"], reverse=last < first), last]
-        self.course = Pace.at_start(len(self.blueprint.box), stops)
+        dimension, may_grow = len(self.blueprint.box), self._known > 1 or not self.blueprint.is_linear
+        self.course = Pace.at_start(dimension, stops, WARY if dimension > 1 and may_grow else 1.0)
 
     def _allowed(self, length: float) -> float:
         unknowns = len(self.space.tiling) * self.space.width

@@ -33,7 +33,7 @@ class Pace:
     time: float
     length: float  # of the next window
     looseness: float = 1.0  # a factor on the allowed error, which keeps the work within its budget
-    strictness: float = 1.0  # a divisor of it, after a march that missed the accuracy
+    strictness: float = 1.0  # a divisor of it, if an accuracy is asked for
     count: int = 0  # of windows
     retries: int = 0  # of this one
     lengths: list[float] = field(default_factory=list)  # of the last few
