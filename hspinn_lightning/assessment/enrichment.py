@@ -22,6 +22,8 @@ ENOUGH = 0.35
 """The share of the residual that the richer patches may leave. Above it their cells are split."""
 MOST_LEFTOVER = 0.8
 """A better solution that keeps more than this share shows too little of the error."""
+POORER = 5 / 3
+"""A poorer solution is taken to have at least so many times the error."""
 ROUNDING = 1e-11
 CUT_SOLID = 3e4
 """The work for each point and unit of a cut cell in three dimensions, whose quadrature is slow to find."""
@@ -37,7 +39,7 @@ class Richer(NamedTuple):
 
     def as_poorer(self) -> "Richer":
         """Its residual is the larger one. The error is taken to be 0.5 to 1.5 times its distance."""
-        return self._replace(leftover=1 / min(max(self.leftover, 5 / 3), 3), is_poorer=True)
+        return self._replace(leftover=1 / min(max(self.leftover, POORER), 3), is_poorer=True)
 
 
 def trees(patchwork: Patchwork) -> list[Cell]:

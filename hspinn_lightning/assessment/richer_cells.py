@@ -8,6 +8,7 @@ from hspinn_lightning.ansatz.patchwork import Patched
 from hspinn_lightning.assessment.allowance import TOO_COSTLY, Allowance, NoEstimate
 from hspinn_lightning.assessment.enrichment import (
     ENOUGH,
+    POORER,
     RAISES,
     ROUNDING,
     UNSOLVED,
@@ -99,4 +100,7 @@ def enrich_cells(solution: Approximation, blueprint: Blueprint, allowance: Allow
         space = space.on(_split(newton, claims, singular_only=False))
         if space is newton.space or cost(space) > allowance.left:
             break
+    # A fit stops at the noise, on cells so coarse that a higher degree may do worse. It is the poorer, then.
+    if blueprint.problem.observations and found.leftover > POORER:
+        return found._replace(leftover=POORER).as_poorer()
     return found

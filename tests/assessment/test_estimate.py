@@ -77,6 +77,16 @@ def test_the_noise_of_readings_counts_in_the_estimate_and_in_the_verdict(train, 
     assert "the noise of the readings leaves u uncertain" in capsys.readouterr().out
 
 
+def test_a_fit_has_an_estimate_even_if_a_higher_degree_leaves_more_of_the_residual(train, monkeypatch):
+    monkeypatch.setattr(richer_cells, "_claims", lambda newton: np.array([1e-9 * 2.0**newton.space.degree]))
+    monkeypatch.setattr(richer_cells, "_split", lambda newton, *_, **__: newton.space.tree)
+    x = np.linspace(0, 1, 60)
+    readings = {"x": x, "u": np.sin(60 * x) + np.random.default_rng(1).normal(0, 0.01, 60)}
+    given = WAVY | {"equations": ["-u_xx = q*sin(60*x)"], "unknowns": {"q": 3000}}
+    pde = hs.PDE(LINE, **given, observations=readings, exact={"u": "sin(60*x)"})
+    assert ratio(train(pde, estimate=True, patches={"steps": 2}).summary) > 1 / 3
+
+
 def test_a_checkpoint_without_an_estimate_makes_one_when_asked(train):
     run = train(wavy(), patches={"steps": 1})
     assert run.summary["estimated_errors"] is None
