@@ -140,7 +140,7 @@ def plot(folder: Path, picture: Path) -> None:
             axes.loglog(seconds, errors, ".-" if len(curve) < 10 else "-", label=label)
         axes.set(title=result["title"], xlabel="seconds", ylabel="relative L2 error")
         axes.grid(alpha=0.3)
-        axes.legend()
+        axes.legend(loc="lower right", fontsize="x-small")
     picture.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(picture, dpi=110)
     print(picture)
