@@ -86,7 +86,8 @@ def test_a_job_is_saved_and_requeued_at_its_signal_and_then_goes_on(start, tmp_p
     (tmp_path / "scontrol").chmod(0o755)
     job = ["--model.adam.steps=9", "--trainer.callbacks=helpers.Requeue"]
     output = srun(start, *job, PATH=str(tmp_path))
-    assert "Training on 2 x cpu (1 thread)." in output and "requeued" in output
+    first_line = next(line for line in output.splitlines() if not line.startswith("[Gloo]"))  # torch 2.9's
+    assert first_line.startswith("Training on 2 x cpu (1 thread).") and "requeued" in output
     assert (tmp_path / "requeued").read_text() == "requeue 4711\n"
     start("-m", "hspinn_lightning", "fit", *SMALL, *job, **slurm(1), PATH=str(tmp_path)).finish()
     first, second = (json.loads(path.read_text()) for path in sorted(tmp_path.rglob("summary.json")))
