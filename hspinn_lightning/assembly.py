@@ -16,7 +16,7 @@ from hspinn_lightning.loss.formulation import Formulation, FormulationSettings
 from hspinn_lightning.optim.team import Team
 from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.problem.sampling import Sampling
-from hspinn_lightning.run.options import HALF, NetworkSettings, read, require_choice, require_number
+from hspinn_lightning.run.options import HALF, MEMORY, NetworkSettings, read, require_choice, require_number
 from hspinn_lightning.run.progress import Plan, Progress, Steps
 from hspinn_lightning.run.state import Run
 from hspinn_lightning.run.storage import require_network, stored_formulation
@@ -33,6 +33,7 @@ def read_settings(given: Settings) -> dict[str, Any]:
     require_number("tolerance", given["tolerance"], 0)
     require_number("regulariser", given["regulariser"], 0)
     require_number("accuracy", accuracy := given["accuracy"], 1e-14, 0.1)
+    require_number("memory", memory := MEMORY if given["memory"] is None else given["memory"], 0.01)
     if not isinstance(given["estimate"], bool):
         raise InputError(f"model.estimate: '{given['estimate']}' must be true or false.")
     if accuracy and not given["estimate"]:
@@ -56,6 +57,7 @@ def read_settings(given: Settings) -> dict[str, Any]:
         "regulariser": float(given["regulariser"]),
         "accuracy": accuracy,
         "estimate": given["estimate"],
+        "memory": float(memory),
     } | {kind.name: asdict(read(kind.Settings, given.get(kind.name), kind.name)) for kind in STAGES}
 
 
@@ -142,5 +144,7 @@ def open_run(checkpoint: Mapping[str, Any], network: nn.Module | None) -> Run:
             {key.removeprefix("network."): each for key, each in state.items() if key != "weights"}
         )
     problem, sampling = Problem.from_spec(stored["problem"]), Sampling(**stored["sampling"])
-    settings = {"accuracy": None, "estimate": True} | stored["model"]  # the first release had neither
+    settings = {"accuracy": None, "estimate": True, "memory": MEMORY} | stored[
+        "model"
+    ]  # older runs lack them
     return restore_run(stored, problem, settings, sampling, state["weights"], Team(), own)

@@ -1,5 +1,6 @@
 """HSPINN, the one LightningModule: the stages in turn, under manual optimisation."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, Literal, Self
 
@@ -32,7 +33,7 @@ from hspinn_lightning.loss.formulation import Formulation
 from hspinn_lightning.optim.team import Team
 from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.problem.sampling import Draw
-from hspinn_lightning.run.options import NetworkSettings
+from hspinn_lightning.run.options import MEMORY, NetworkSettings
 from hspinn_lightning.run.progress import Progress
 from hspinn_lightning.run.storage import require_network, require_same, store
 from hspinn_lightning.solution import Solution
@@ -67,6 +68,7 @@ class HSPINN(RunModule):
         patches: The fourth stage: a small network on each cell of a tree, and in each window of time.
         accuracy: Stop once every field's estimated error is below this share of the field's range.
         estimate: false leaves out the estimate of the error, and the verdict to the residuals.
+        memory: The GiB that each process may use. The patches stop refining before they need more.
     """
 
     def __init__(
@@ -87,6 +89,7 @@ class HSPINN(RunModule):
         patches: PatchesSettings = PatchesSettings(),  # noqa: B008
         accuracy: float | None = None,
         estimate: bool = True,
+        memory: float = MEMORY,
     ) -> None:
         arguments = dict(locals())
         super().__init__()
@@ -144,7 +147,7 @@ class HSPINN(RunModule):
 
     def _assemble(self, stored: dict[str, Any] | None, problem: Problem) -> list[str]:
         """Make the run on the present device. Returns what to tell the user."""
-        team = Team(self.trainer.global_rank, self.trainer.world_size)
+        team = Team(self.trainer.global_rank, self.trainer.world_size, self.weights.device)
         parts = problem, self.settings, self._pde.sampling, self.weights, team, self._own
         notices: list[str] = []
         if stored:
@@ -175,9 +178,7 @@ class HSPINN(RunModule):
         if run.own:
             ansatz = run.formulation.ansatz
             run.own.require_shape(len(ansatz.features), len(ansatz.lifting), self.weights.data)
-        if not run.progress.history:
-            record(self.trainer, run, run.check())
-        run.stop_if_done()
+        record(self.trainer, run, run.begin())
         if run.progress.stopped_by:
             stop(self.trainer)
         if self._checkpoints:
@@ -187,7 +188,9 @@ class HSPINN(RunModule):
         run, every = self.run, self.trainer.log_every_n_steps
         stage = run.advance()
         optimizer = self.optimizers()[list(run.stages).index(stage.name)]  # type: ignore[index]
-        outputs = stage.step(draw, optimizer.step)
+        if (outputs := run.take_step(draw, optimizer.step)) is None:
+            stop(self.trainer)
+            return {"value": math.nan, "is_sound": False, "is_checked": False}
         measured = run.finish_step(outputs["value"], every > 0 and (run.progress.step + 1) % every == 0)
         record(self.trainer, run, measured)
         if (is_checked := "residual" in measured) and not self.trainer.barebones:

@@ -22,9 +22,11 @@ class Allowance:
     left: float
     team: Team = Team()
     is_cancelled: Callable[[], bool] = bool  # on any rank
+    memory: float = 6.0  # GiB that each process may use
 
     def spend(self, work: float) -> None:
         self.left -= work
+        self.team.poll()
         if self.is_cancelled():
             raise NoEstimate("the run was interrupted")
 
@@ -32,4 +34,4 @@ class Allowance:
         """Set some of it aside."""
         work = share * self.left
         self.left -= work
-        return Allowance(work, self.team, self.is_cancelled)
+        return Allowance(work, self.team, self.is_cancelled, self.memory)

@@ -1,12 +1,14 @@
 """The end of a run, for whatever reason: the last checkpoints, the summary, the figures and a message."""
 
+import math
 import signal
 import threading
+import time
 from pathlib import Path
 from types import FrameType
 from typing import Any
 
-from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import Timer
 
 from hspinn_lightning.assessment.estimate import Estimate
@@ -16,6 +18,7 @@ from hspinn_lightning.callbacks.checkpoints import Checkpoints
 from hspinn_lightning.callbacks.message import ClosingMessage
 from hspinn_lightning.callbacks.monitor import RunModule, record, stop
 from hspinn_lightning.callbacks.report import summarise, write_figures, write_summary
+from hspinn_lightning.optim.team import Alarm, Stopped
 from hspinn_lightning.run.state import Run
 
 
@@ -26,37 +29,43 @@ def _signals(trainer: Trainer) -> dict[int, str]:
 
 
 class Ending(Callback):
-    """Ctrl-C, SIGTERM and SLURM's signal end a run after the step at hand, on all ranks together.
+    """Ctrl-C, SIGTERM, SLURM's signal and `max_time` end a run at its next poll, on all ranks together.
 
     Lightning's own handlers leave in mid-step, or communicate from inside the handler, which can hang.
     """
 
     def __init__(self, checkpoints: Checkpoints | None) -> None:
-        self._checkpoints, self._received = checkpoints, 0
+        self._checkpoints, self._alarm = checkpoints, Alarm()
 
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def on_train_start(self, trainer: Trainer, pl_module: RunModule) -> None:  # type: ignore[override]
+        self._alarm = pl_module.run.team.alarm
+        left = [each.time_remaining() for each in trainer.callbacks if isinstance(each, Timer)]  # type: ignore[attr-defined]
+        self._alarm.deadline = time.monotonic() + min((s for s in left if s is not None), default=math.inf)
         if threading.current_thread() is threading.main_thread():
             for number in _signals(trainer):  # when `fit` ends, Lightning puts the old handlers back
                 signal.signal(number, self._receive)
 
     def _receive(self, number: int, frame: FrameType | None) -> None:
-        if self._received == number == signal.SIGINT:
+        if self._alarm.signal == number == signal.SIGINT:
             raise KeyboardInterrupt
-        self._received = number
+        self._alarm.signal = number
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: RunModule, *_: Any) -> None:  # type: ignore[override]
-        if pl_module.run.team.any(bool(self._received), pl_module.run.x.data):
+        if pl_module.run.team.any(self._alarm.rings, pl_module.run.x.data):
             stop(trainer)
 
     def _reason(self, trainer: Trainer) -> str:
         is_at_limit = trainer.global_step == trainer.max_steps
         for number, reason in _signals(trainer).items():
-            if trainer.strategy.reduce_boolean_decision(self._received == number, all=False):
+            if trainer.strategy.reduce_boolean_decision(self._alarm.signal == number, all=False):
                 return "max_steps" if is_at_limit and reason == "requeue" else reason
         if is_at_limit:
             return "max_steps"
-        timers = [each for each in trainer.callbacks if isinstance(each, Timer)]  # type: ignore[attr-defined]
-        return "max_time" if any((timer.time_remaining() or 0) < 0 for timer in timers) else "trainer"
+        return (
+            "max_time"
+            if trainer.strategy.reduce_boolean_decision(self._alarm.rings, all=False)
+            else "trainer"
+        )
 
     def _estimate(self, trainer: Trainer, run: Run) -> Estimate:
         """A run that was told to end does not wait for it, and a signal cuts it short."""
@@ -69,7 +78,13 @@ class Ending(Callback):
             return Estimate(reason=cause)
         if run.progress.seconds > 20 and trainer.is_global_zero and not run.estimator.known():
             print("Estimating the error. Ctrl-C skips that.", flush=True)
-        return run.estimator.made(is_cancelled=lambda: run.team.any(bool(self._received), run.x.data))
+        try:
+            return run.estimator.made()
+        except Stopped:
+            is_signalled = run.team.any(bool(self._alarm.signal), run.x.data)
+            return Estimate(
+                reason="the run was interrupted" if is_signalled else "trainer.max_time was reached"
+            )
 
     def on_train_end(self, trainer: Trainer, pl_module: RunModule) -> None:  # type: ignore[override]
         run, progress, checkpoints = pl_module.run, pl_module.run.progress, self._checkpoints
@@ -101,3 +116,8 @@ class Ending(Callback):
         trainer.strategy.barrier()
         if progress.stopped_by == "requeue" and trainer.is_global_zero:
             slurm.requeue()  # last of all, since SLURM then ends the job
+
+    def teardown(self, *_: Any, **__: Any) -> None:
+        self._alarm.signal, self._alarm.deadline = 0, math.inf  # an estimate that is asked for later is free
+
+    on_exception = teardown

@@ -57,6 +57,7 @@ def _curved_step(problem: LeastSquares, equations: NormalEquations, x: Tensor) -
     images: list[Tensor] = []
     changes: list[Tensor] = []
     for _ in range(CORRECTIONS):
+        problem.team.poll()
         residuals = problem.residuals(x + step)
         value = _value(problem, residuals)
         misses += not value < 0.9 * lowest

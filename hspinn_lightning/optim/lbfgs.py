@@ -46,9 +46,13 @@ class LBFGS(torch.optim.Optimizer):
         if start.slope < 0:
             # Without curvature to go by, aim at removing a hundredth of the loss.
             first = 1.0 if state["pairs"] else (abs(start.value) or 1.0) / -start.slope / 100
-            best = strong_wolfe(
-                lambda t: trial(t, *objective.value_and_gradient(x + t * direction)), start, first
-            )
+
+            def evaluate(step: float) -> Trial:
+                if step != first:  # most searches end at their first trial, and need no further exchange
+                    self.team.poll()
+                return trial(step, *objective.value_and_gradient(x + step * direction))
+
+            best = strong_wolfe(evaluate, start, first)
         if best is start:
             self._clear(state)
         else:

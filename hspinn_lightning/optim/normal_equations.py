@@ -46,6 +46,7 @@ class NormalEquations:
         self._kept: list[Tensor] | None = [] if keep else None
         residuals = [x.new_zeros(0)]
         for residual, block in problem.linearise(x):
+            self._team.poll_alone()
             residuals.append(residual)
             if not self._wide:
                 add_gram(self._gram, block)
@@ -85,6 +86,7 @@ class NormalEquations:
             return _triangle(self._whole.T)
         rows = self._gram[:0]
         for block in self._blocks():
+            self._team.poll_alone()
             rows = torch.cat([_triangle(rows) if len(rows) > 2 * len(self._x) else rows, block])
         return _triangle(self._team.gather(_triangle(rows)) if self._team.size > 1 else rows)
 

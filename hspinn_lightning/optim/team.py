@@ -1,15 +1,63 @@
 """The processes that share a batch. Every sum that a decision rests on goes through here."""
 
-from dataclasses import dataclass
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 
+import torch
 import torch.distributed as dist
 from torch import Tensor
+
+
+class Stopped(BaseException):
+    """The run was told to end. Like `KeyboardInterrupt`, it passes the handlers that catch failures."""
+
+
+@dataclass
+class Alarm:
+    """What tells this process to end the run: a signal, or the end of `trainer.max_time`."""
+
+    signal: int = 0  # the last one received
+    deadline: float = math.inf  # by `time.monotonic`
+    is_heeded: bool = False
+
+    @property
+    def rings(self) -> bool:
+        return bool(self.signal) or time.monotonic() > self.deadline
+
+    @contextmanager
+    def heeded(self) -> Iterator[None]:
+        """Polls act only in here: in a step and in an estimate, but not while a run writes its results."""
+        before, self.is_heeded = self.is_heeded, True
+        try:
+            yield
+        finally:
+            self.is_heeded = before
 
 
 @dataclass(frozen=True)
 class Team:
     rank: int = 0
     size: int = 1
+    device: torch.device | str = "cpu"  # of the tensors that the ranks exchange
+    alarm: Alarm = field(default_factory=Alarm, compare=False)
+
+    def poll(self) -> None:
+        """Raise `Stopped` on all ranks if the alarm of any rings. All must call this at the same places.
+
+        Call it only where leaving does no harm: the step does not count, and the last solution must stand.
+        """
+        if self.size == 1:
+            self.poll_alone()
+        elif self.alarm.is_heeded and self.any(self.alarm.rings, torch.empty(0, device=self.device)):
+            raise Stopped
+
+    def poll_alone(self) -> None:
+        """`poll` for a loop whose length differs between ranks. It acts only in a team of one."""
+        if self.size == 1 and self.alarm.is_heeded and self.alarm.rings:
+            raise Stopped
 
     def share(self, count: int) -> slice:
         """This rank's part of `count` items, which may be empty."""

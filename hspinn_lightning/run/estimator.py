@@ -1,16 +1,18 @@
 """A run's estimate of its error: made when it is asked for, and kept until the next step."""
 
 import time
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import torch
 
-from hspinn_lightning.assessment.allowance import LEAST_SECONDS, WORK_A_SECOND, Allowance
+from hspinn_lightning.assessment.allowance import Allowance
 from hspinn_lightning.assessment.estimate import Estimate, estimate_error
 
 if TYPE_CHECKING:
     from hspinn_lightning.run.state import Run
+
+LEAST_WORK = 8e10
+"""The operations that an estimate may take however short the training was: some seconds on one thread."""
 
 
 class Estimator:
@@ -34,18 +36,24 @@ class Estimator:
             self._kept = Estimate.restored(self._stored, self.run.best)
         return self._kept
 
-    def made(self, best: bool = True, is_cancelled: Callable[[], bool] = bool) -> Estimate:
-        """It may take as long as the training did. Every rank must call this."""
+    def made(self, best: bool = True) -> Estimate:
+        """It may take about as much work as the training did. Every rank must call this.
+
+        Raises `Stopped` if the run is told to end meanwhile.
+        """
         if known := self.known(best):
             return known
-        run, clock, like = self.run, time.perf_counter(), self.run.x.detach()
-        seconds = max(float(run.team.agree(like.new_tensor(run.progress.seconds))), LEAST_SECONDS)
-        allowance = Allowance(0.8 * seconds * WORK_A_SECOND, run.team, is_cancelled)
+        run, clock = self.run, time.perf_counter()
+        work = max(sum(stage.work for stage in run.stages.values()), LEAST_WORK)
+        allowance = Allowance(work, run.team, memory=run.settings["memory"])
         residual = run.progress.lowest if self._is_best(best) else run.progress.history[-1]["residual"]
-        estimate = estimate_error(run.solution(best), residual, run.priors(0.0), run.unpatchable, allowance)
+        solution = run.solution(best)
+        with run.team.alarm.heeded():
+            run.team.poll()
+            estimate = estimate_error(solution, residual, run.priors(0.0), run.unpatchable, allowance)
         estimate.findings = run.stage.findings or estimate.findings
         estimate.seconds = time.perf_counter() - clock
-        if self._is_best(best) and not is_cancelled():
+        if self._is_best(best):
             self._step, self._kept, self._stored = run.progress.step, estimate, None
         return estimate
 

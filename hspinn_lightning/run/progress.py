@@ -42,6 +42,7 @@ class Progress:
     stopped_by: str | None = None
     shortfall: float | None = None  # the last estimate over `model.accuracy`, if that was missed
     estimate_below: float = math.inf  # the residual at which the next one is worth its cost
+    owes_estimate: bool = False  # the run was stopped inside one that `model.accuracy` asked for
 
     @property
     def step(self) -> int:

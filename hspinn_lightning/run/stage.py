@@ -53,6 +53,15 @@ class Stage(ABC):
     def planned(self) -> int | None:
         return self.run.plan.steps[self.name]
 
+    @property
+    def work(self) -> float:
+        """The operations spent so far, of which a thread does about 2e10 a second. The estimate gets as many.
+
+        They are counted, not timed: the same on every rank, for any number of ranks, and after a resume.
+        """
+        stored = self.state_dict().get("driver", {})
+        return stored.get("work", 0.0)
+
     # Its step
 
     @cached_property

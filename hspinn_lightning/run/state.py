@@ -18,11 +18,11 @@ from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.loss.formulation import Formulation
 from hspinn_lightning.loss.held_out import part
 from hspinn_lightning.loss.objective import Batch, Objective
-from hspinn_lightning.optim.team import Team
-from hspinn_lightning.problem.sampling import Sampling, sobol_near_faces
+from hspinn_lightning.optim.team import Stopped, Team
+from hspinn_lightning.problem.sampling import Draw, Sampling, sobol_near_faces
 from hspinn_lightning.run.estimator import Estimator
 from hspinn_lightning.run.progress import Plan, Progress
-from hspinn_lightning.run.stage import Stage
+from hspinn_lightning.run.stage import Move, Stage
 
 HELD_OUT = 4096
 OBSERVATIONS = 1e-2
@@ -88,6 +88,27 @@ class Run:
             self.progress.stage = stage.name
         return stage
 
+    def begin(self) -> dict[str, Any]:
+        """Check a new run, and see whether a resumed one has anything left to do. Returns what to log."""
+        progress, accuracy = self.progress, self.settings["accuracy"]
+        measured = {} if progress.history else self.check()
+        self.stop_if_done()
+        if accuracy and (progress.owes_estimate or progress.stopped_by == "tolerance"):
+            measured |= self._stop_if_accurate(accuracy)
+        return measured
+
+    def take_step(self, draw: Draw, move: Move) -> dict[str, Any] | None:
+        """The stage's outputs, or None if the run was told to end. Then a resumed run takes the same step."""
+        progress = self.progress
+        batch = progress.drawn_at, progress.adaptive_points
+        try:
+            with self.team.alarm.heeded():
+                return self.stage.step(draw, move)
+        except Stopped:
+            progress.drawn_at, progress.adaptive_points = batch
+            self._tick()
+            return None
+
     def finish_step(self, value: float, with_losses: bool) -> dict[str, Any]:
         """Count a step that ended at the loss `value`, and check it if that is due. Returns what to log."""
         stage = self.stage
@@ -121,9 +142,13 @@ class Run:
     def _stop_if_accurate(self, accuracy: float) -> dict[str, Any]:
         """Estimate the error if the run would end, or might by the stage's word. Returns what to log."""
         progress = self.progress
-        if not (progress.stopped_by or self.stage.may_be_accurate(accuracy)):
+        if not (progress.stopped_by or progress.owes_estimate or self.stage.may_be_accurate(accuracy)):
             return {}
-        estimate = self.estimator.made()
+        try:
+            estimate, progress.owes_estimate = self.estimator.made(), False
+        except Stopped:
+            progress.stopped_by, progress.owes_estimate = None, True
+            return {}
         if estimate.errors and estimate.seen <= accuracy:
             progress.stopped_by = "accuracy"
         else:

@@ -11,7 +11,6 @@ from torch import Tensor
 from hspinn_lightning.ansatz.evaluator import Network
 from hspinn_lightning.ansatz.networks import MLP
 from hspinn_lightning.assessment.verdict import THRESHOLD
-from hspinn_lightning.loss.collocation import point_counts
 from hspinn_lightning.loss.formulation import Formulation
 from hspinn_lightning.optim.gauss_newton import GaussNewton
 from hspinn_lightning.problem.sampling import Draw, Sampling
@@ -58,15 +57,25 @@ class GaussNewtonStage(NetworkStage):
 
     def __init__(self, run: Run) -> None:
         super().__init__(run)
-        self.work = 0.0
+        self.spent = 0.0  # of the budget
         self.recent: list[float] = []  # the checks' residuals at this width
         self.lowest_when_widened = math.inf
         self.restarts = 0
         self.marching = 0  # the steps until the points reach the last moment
 
     def state_dict(self) -> dict[str, Any]:
-        keys = "work", "recent", "lowest_when_widened", "restarts", "marching"
-        return {key: getattr(self, key) for key in keys}
+        keys = "recent", "lowest_when_widened", "restarts", "marching"
+        return {"work": self.spent} | {key: getattr(self, key) for key in keys}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, spent=state["work"])
+
+    @property
+    def work(self) -> float:
+        """With the points beyond the usual ones, which the budget leaves out."""
+        run, size = self.run, self.run.network(self.run.progress.network).size
+        given, usual = (self.rows(run.formulation, size, each) for each in (run.sampling, Sampling()))
+        return self.spent * max(given / usual, 1)
 
     @staticmethod
     def widths(mlp: MLP) -> list[int]:
@@ -85,15 +94,10 @@ class GaussNewtonStage(NetworkStage):
         return max(512, round(rows / len(formulation.problem.equations)))
 
     @classmethod
-    def _rows(cls, formulation: Formulation, size: int, sampling: Sampling) -> int:
-        counts = point_counts(formulation, cls.usual_points(formulation, size), sampling)
-        return sum(count * len(group.rows) for count, group in zip(counts, formulation.groups, strict=True))
-
-    @classmethod
     def unsuited(cls, formulation: Formulation, network: Network, sampling: Sampling) -> str | None:
         if not isinstance(network, MLP):
             return "It needs the built-in network, not a module of your own."
-        rows = cls._rows(formulation, network.size, sampling)
+        rows = cls.rows(formulation, network.size, sampling)
         side = min(rows, network.size)
         # The matrix and its factor, and with JJᵀ the Jacobian, in blocks and whole.
         needed = 8 * (2 * side**2 + (2 * rows * network.size if rows < network.size else 0))
@@ -110,10 +114,11 @@ class GaussNewtonStage(NetworkStage):
         return GaussNewton(self.run.x)
 
     def step(self, draw: Draw, move: Move) -> dict[str, Any]:
-        self.marching = max(self.marching - 1, 0)
-        objective = self.prepare(draw, horizon=1 - self.marching / (MARCH + 1))
+        marching = max(self.marching - 1, 0)
+        objective = self.prepare(draw, horizon=1 - marching / (MARCH + 1))
         value = move(lambda: objective)
-        self.work += self._cost(objective.rows, objective.network.size)
+        self.marching = marching
+        self.spent += self._cost(objective.rows, objective.network.size)
         return {"value": value}
 
     def _cost(self, rows: int, size: int) -> float:
@@ -122,10 +127,9 @@ class GaussNewtonStage(NetworkStage):
         Points beyond the usual ones are free, or asking for more would leave fewer steps.
         """
         formulation, n = self.run.formulation, len(self.run.x)
-        counted = min(rows, self._rows(formulation, size, Sampling()))
+        counted = min(rows, self.rows(formulation, size, Sampling()))
         algebra = self.optimizer.work * (counted / rows) * (min(counted, n) / min(rows, n)) ** 2
-        channels = len(formulation.evaluators[0].basis) / len(formulation.problem.equations)
-        return algebra + 250 * counted * n * channels + 5e8
+        return algebra + 250 * counted * n * self.channels + 5e8
 
     def after_check(self) -> None:
         """Start over or widen, if the residual has stalled."""
@@ -160,7 +164,7 @@ class GaussNewtonStage(NetworkStage):
 
     def _next_restart(self) -> dict[str, Any] | None:
         left = self.run.plan.restarts[self.restarts :]
-        is_early = self.work < BUDGET / 4  # what it starts must have most of the budget to get anywhere
+        is_early = self.spent < BUDGET / 4  # what it starts must have most of the budget to get anywhere
         return left[0] if left and is_early and self.run.progress.lowest > RESTART_ABOVE else None
 
     def _next_width(self) -> int | None:
@@ -174,7 +178,7 @@ class GaussNewtonStage(NetworkStage):
     def reason_to_end(self) -> str | None:
         if self.planned is not None:
             return super().reason_to_end()
-        if self.work > BUDGET:
+        if self.spent > BUDGET:
             return "budget"
         return (
             None if self._next_restart() or self._next_width() or self._gained(GAIN_TO_GO_ON) else "stalled"

@@ -11,8 +11,11 @@ from hspinn_lightning.loss.collocation import blocks, draw_points, point_counts,
 from hspinn_lightning.loss.formulation import Formulation
 from hspinn_lightning.loss.objective import Batch, Objective
 from hspinn_lightning.optim.team import Team
-from hspinn_lightning.problem.sampling import Array, Columns, Draw
+from hspinn_lightning.problem.sampling import Array, Columns, Draw, Sampling
 from hspinn_lightning.run.stage import Stage
+
+PASS_WORK, STEP_WORK = 8, 6e7
+"""The operations of a gradient for each residual, weight and derivative, and those of a step of any size."""
 
 
 class NetworkStage(Stage):
@@ -26,6 +29,25 @@ class NetworkStage(Stage):
     def usual_points(cls, formulation: Formulation, size: int) -> int:
         """The interior points for a network of `size` weights."""
         return cls.points
+
+    @classmethod
+    def rows(cls, formulation: Formulation, size: int, sampling: Sampling) -> int:
+        """The residuals in a batch."""
+        counts = point_counts(formulation, cls.usual_points(formulation, size), sampling)
+        return sum(count * len(group.rows) for count, group in zip(counts, formulation.groups, strict=True))
+
+    @property
+    def channels(self) -> float:
+        """The derivatives that pass through the network for each residual."""
+        formulation = self.run.formulation
+        return len(formulation.evaluators[0].basis) / len(formulation.problem.equations)
+
+    @property
+    def work(self) -> float:
+        """About one gradient a step."""
+        run, size = self.run, self.run.network(self.run.plan.network).size
+        rows = self.rows(run.formulation, size, run.sampling)
+        return self.done * (PASS_WORK * rows * size * self.channels + STEP_WORK)
 
     @cached_property
     def _priors(self) -> Tensor:
