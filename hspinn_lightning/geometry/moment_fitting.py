@@ -12,23 +12,30 @@ from typing import Any
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from hspinn_lightning.geometry.cutting import Rule
 from hspinn_lightning.geometry.surfaces import Array, Index
 
 MOST_MOMENTS = 165
 _BATCH = 8192
 
 
-def thinned(rule: Rule, parts: Index, order: int, dimension: int) -> Rule:
-    """Each of the parts, of this dimension, keeps about 2.5 order^dimension points, or 3 for each moment."""
-    budget, ranks = int(2.5 * order**dimension), np.argsort(parts, kind="stable")
-    weights, kept = rule.weights.copy(), np.ones(len(parts), dtype=bool)
-    for own in np.split(ranks, np.flatnonzero(np.diff(parts[ranks])) + 1):
-        if len(own) > max(1.2 * budget, 16):
-            chosen, found = _thinned(rule.points[own], weights[own], rule.normals[own], order, budget)
-            kept[own] = False
-            kept[own[chosen]], weights[own[chosen]] = True, found
-    return Rule(rule.box[kept], rule.points[kept], weights[kept], rule.normals[kept])
+def thinned(
+    block: Index, points: Array, weights: Array, most: int, degree: int = 3, normals: Array | None = None
+) -> tuple[Index, Array]:
+    """The rising numbers of the points to keep, and their positive weights. `points` is (N, d).
+
+    The points with one number in `block` are thinned together, if they are more than `most`. About `most`
+    remain, or three for each moment if that is more. They integrate polynomials up to the total `degree` as
+    all of them did, to about 1e-5, and also the (N, d) `normals` times those of the lowest degrees.
+    """
+    ranks, found = np.argsort(block, kind="stable"), weights.copy()
+    _, starts, counts = np.unique(block[ranks], return_index=True, return_counts=True)
+    for start, count in zip(starts[counts > most], counts[counts > most], strict=True):
+        own = ranks[start : start + count]
+        across = np.zeros((count, 0)) if normals is None else normals[own]
+        chosen, fitted = _thinned(points[own], weights[own], across, degree, most)
+        found[own] = 0
+        found[own[chosen]] = fitted
+    return np.flatnonzero(found > 0), found[found > 0]
 
 
 @cache
@@ -43,7 +50,7 @@ def _powers(d: int, degree: int) -> Index:
 def _basis(local: Array, normals: Array, degree: int) -> Callable[[Index | slice], Array]:
     """Legendre products and, on a surface, the normal times the lowest of them: more, the more it turns."""
     powers = _powers(local.shape[1], degree)
-    loads = (powers.sum(axis=1) <= (4 if np.ptp(normals, axis=0).max() > 1.5 else 2)).sum()
+    loads = (powers.sum(axis=1) <= (4 if np.ptp(normals, axis=0).max(initial=0) > 1.5 else 2)).sum()
 
     def at(rows: Index | slice) -> Array:
         lines = legvander(local[rows].T, powers.max()).transpose(0, 2, 1)
@@ -55,13 +62,13 @@ def _basis(local: Array, normals: Array, degree: int) -> Callable[[Index | slice
     return at
 
 
-def _thinned(points: Array, weights: Array, normals: Array, order: int, budget: int) -> tuple[Index, Array]:
+def _thinned(points: Array, weights: Array, normals: Array, degree: int, budget: int) -> tuple[Index, Array]:
     low, spans = points.min(axis=0), np.ptp(points, axis=0)
     free = spans > 1e-12 * abs(points).max(axis=0)
     if not free.any():
         return np.arange(1), weights.sum(keepdims=True)
     local, total = 2 * (points - low)[:, free] / spans[free] - 1, weights.sum()
-    basis = _basis(local, normals, 2 * order // 3 + 1 if normals.any() else order)
+    basis = _basis(local, normals, degree)
     shares = weights / total
     moments: Any = sum(
         shares[k : k + _BATCH] @ basis(slice(k, k + _BATCH)) for k in range(0, len(shares), _BATCH)

@@ -105,10 +105,14 @@ def _rule(
 
 
 def _thinned(rule: Rule, low: Array, high: Array, order: int, levels: Sequence[Level]) -> Rule:
-    """Each box's part on each side of the levels is thinned alone."""
+    """Each box's part on each side of the levels is thinned alone, to 2.5 times the points of a whole one."""
     signs = (each(rule.points) > 0 for each in levels)
     parts = unique_rows(np.column_stack([rule.box, *signs]))[1] if levels and len(rule.box) else rule.box
-    return thinned(rule, parts, order, int(free_axes(low, high).sum()) - bool(rule.normals.any()))
+    is_surface = bool(rule.normals.any())
+    most = max(int(2.5 * order ** (int(free_axes(low, high).sum()) - is_surface)), 16)
+    degree = 2 * order // 3 + 1 if is_surface else order
+    kept, weights = thinned(parts, rule.points, rule.weights, most, degree, rule.normals)
+    return Rule(rule.box[kept], rule.points[kept], weights, rule.normals[kept])
 
 
 def _has_facets(cutting: Cutting, low: Array, high: Array) -> Mask:
