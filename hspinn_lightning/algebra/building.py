@@ -111,9 +111,12 @@ class Builder:
 
     def choose(self, *cases: tuple[Any, Any]) -> sympy.Expr:
         """A Piecewise of (value, condition) pairs."""
-        result = sympy.Piecewise(*cases)
-        self._measure(result)
-        return result
+        return self.bounded(sympy.Piecewise(*cases))
+
+    def bounded(self, expression: sympy.Expr) -> sympy.Expr:
+        """An expression that was built elsewhere, held to the same limits."""
+        self._measure(expression)
+        return expression
 
     def diff(self, expression: sympy.Expr, by: sympy.Symbol) -> sympy.Expr:
         """The derivative with every other symbol held fixed."""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import sympy
 
+from hspinn_lightning.algebra.effort import bounded_effort
 from hspinn_lightning.algebra.expressions import Reader, Scope
 from hspinn_lightning.algebra.symbols import symbol
 
@@ -25,6 +26,11 @@ class FluxReader(Reader):
         super().__init__(scope)
         self.fluxes: list[Flux] = []
         self._derivatives: dict[sympy.Symbol, sympy.Expr] = {}
+
+    def unmarked(self, expression: sympy.Expr) -> sympy.Expr:
+        """With the derivatives in place of their marks."""
+        with bounded_effort():
+            return self._builder.bounded(expression.xreplace(self._derivatives))
 
     def _total(self, value: sympy.Expr, coordinate: str) -> sympy.Expr:
         value = value.xreplace(self._derivatives)

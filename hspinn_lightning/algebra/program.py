@@ -66,7 +66,8 @@ class Program:
         if (name, by) not in self._derivatives:
             step = self.steps[name]
             if isinstance(step, sympy.Piecewise):
-                total = sympy.Piecewise(*((self._diff(value, by), case) for value, case in step.args))
+                parts = [part for value, case in step.args for part in (self._diff(value, by), case)]
+                total = parts[0] if len(set(parts[::2])) == 1 else _rebuilt(step, parts)
             elif isinstance(step, IfPositive):
                 total = IfPositive(step.args[0], *(self._diff(value, by) for value in step.args[1:]))
             elif isinstance(step, sympy.sign | sympy.floor | sympy.Heaviside | sympy.DiracDelta):

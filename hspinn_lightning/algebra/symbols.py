@@ -1,6 +1,7 @@
 """The SymPy symbols that stand for names, derivatives of fields and the outward normal."""
 
 from collections.abc import Collection, Iterable
+from functools import lru_cache
 from typing import NamedTuple
 
 import sympy
@@ -9,6 +10,7 @@ Index = tuple[str, ...]
 """The coordinates of a derivative, sorted, one entry for each order: ("t", "x", "x")."""
 
 
+@lru_cache(maxsize=2**16)
 def symbol(name: str) -> sympy.Symbol:
     """A coordinate, a parameter, an unknown constant or the value of a field."""
     return sympy.Symbol(name, real=True)
@@ -24,9 +26,15 @@ def integral(number: int) -> sympy.Symbol:
     return symbol(f"integral[{number}]")
 
 
+@lru_cache(maxsize=1024)
+def names_in(expression: sympy.Basic) -> frozenset[str]:
+    """The names of its symbols. SymPy would walk the whole tree each time that it is asked."""
+    return frozenset(found.name for found in expression.free_symbols)
+
+
 def integral_names(expressions: Iterable[sympy.Basic]) -> list[str]:
     """The integrals that occur in the expressions, in a fixed order."""
-    names = {found.name for expression in expressions for found in expression.free_symbols}
+    names = {name for expression in expressions for name in names_in(expression)}
     return sorted(name for name in names if name.startswith("integral["))
 
 
@@ -65,6 +73,6 @@ def partials(expressions: sympy.Basic | Iterable[sympy.Basic], fields: Collectio
     """The values and derivatives of the fields that occur in the expressions, in a fixed order."""
     if isinstance(expressions, sympy.Basic):
         expressions = [expressions]
-    names = {found.name for expression in expressions for found in expression.free_symbols}
+    names = {name for expression in expressions for name in names_in(expression)}
     split = (name.split("'") for name in sorted(names))
     return [Partial(field, tuple(by)) for field, *by in split if field in fields]

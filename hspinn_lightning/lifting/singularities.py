@@ -43,7 +43,7 @@ class Singularity:
 
 
 def fade(distance: sympy.Expr, power: float) -> sympy.Expr:
-    return sympy.tanh(distance / REACH) ** power
+    return sympy.tanh(distance / REACH, evaluate=False) ** power
 
 
 def order(survey: Survey, names: Sequence[str]) -> int:

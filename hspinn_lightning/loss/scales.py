@@ -6,6 +6,7 @@ All of it is dimensionally consistent, so a problem restated in other units trai
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from statistics import geometric_mean
 
 import numpy as np
@@ -42,14 +43,20 @@ def _rms(values: Array) -> float:
 class Gauge:
     """One residual, measured at probe points for made-up fields of a given size."""
 
-    def __init__(self, problem: Problem, residual: sympy.Expr, probes: Columns, is_equation: bool) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        residual: sympy.Expr,
+        probes: Columns,
+        is_equation: bool,
+        program: Program | None = None,
+    ) -> None:
         residual = local_form(problem, residual)
         self.partials = partials(residual, problem.fields)
         self.fields = [field for field in problem.fields if any(p.field == field for p in self.partials)]
         self.is_equation = is_equation
-        program = Program()
-        self._residual = Function(residual, program)
-        self._slopes = slopes_of(residual, problem.fields, program)
+        self._expression, self._program = residual, program or Program()
+        self._slopes = slopes_of(residual, problem.fields, self._program)
         self._values: dict[str, Array | float] = {**probes, **problem.unknowns}
         # The sizes of the slopes that do not depend on the fields, as in a linear problem.
         known = self._values.keys()
@@ -59,6 +66,10 @@ class Gauge:
         self._count = len(next(iter(probes.values())))
         # The slowest wave that fits in the box changes by its amplitude over L/π.
         self._lengths = {x: (b - a) / (1 if x == "t" else math.pi) for x, (a, b) in problem.domain.items()}
+
+    @cached_property
+    def _residual(self) -> Function:
+        return Function(self._expression, self._program)
 
     def _length(self, partial: Partial) -> float:
         return math.prod(self._lengths[x] for x in partial.by)
@@ -115,12 +126,14 @@ def gauges(
     problem: Problem, groups: Iterable[Group], known: dict[Row, Gauge] | None = None
 ) -> list[list[Gauge]]:
     """For each group, one gauge for each of its residuals. `known` keeps those of stated lines for reuse."""
-    result = []
+    result, program = [], Program()  # shared, since the terms hold the same coefficients
     for group in groups:
         made = {} if known is None or group.is_jump else known
         probes = group.probes(PROBES) if any(row not in made for row in group.rows) else {}
         for row in group.rows:
-            made[row] = made.get(row) or Gauge(problem, row.residual, probes, group.role == "interior")
+            made[row] = made.get(row) or Gauge(
+                problem, row.residual, probes, group.role == "interior", program
+            )
         result.append([made[row] for row in group.rows])
     return result
 

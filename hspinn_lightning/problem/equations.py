@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import sympy
 
-from hspinn_lightning.algebra.expressions import Reader, Scope
+from hspinn_lightning.algebra.expressions import Scope
 from hspinn_lightning.algebra.fluxes import Flux, FluxReader
 from hspinn_lightning.algebra.symbols import integral_names, partials
 from hspinn_lightning.algebra.syntax import Node, arithmetic
@@ -32,7 +32,7 @@ def read_equation(line: Line, scope: Scope) -> Equation:
             )
         tokens.finish()
         marked = (marker := FluxReader(scope)).scalar(difference)
-        residual = checked(Reader(scope).scalar(difference) if marker.fluxes else marked, scope)
+        residual = checked(marker.unmarked(marked), scope)
         if scope.has_normal(residual):
             raise InputError("The normal exists only on the boundary. Use it under `conditions`.")
     return Equation(

@@ -26,22 +26,36 @@ Cover = list[tuple[set[str], np.ndarray]]
 
 def warnings(problem: Problem) -> list[str]:
     """Sentences to show before training. None of them stops a run."""
-    found = [*_counts(problem), *_jumps(problem), *_cartesian(problem), *_loss_terms(problem)]
-    if problem.observations is None:  # readings can stand in for any condition
-        found += [*_initial(problem), *_boundary(problem)]
-    return [*found, *_constants(problem)]
+    found = [*_too_many_equations(problem), *_jumps(problem), *_cartesian(problem), *_loss_terms(problem)]
+    return [*found, *missing_conditions(problem), *_constants(problem)]
 
 
-def _counts(problem: Problem) -> Iterator[str]:
+def missing_conditions(problem: Problem) -> list[str]:
+    """Those of the warnings that tell of too few equations or conditions, and so of many solutions."""
+    if problem.observations is not None:  # readings can stand in for any of them
+        return []
+    if "missing" not in problem.findings:
+        problem.findings["missing"] = (*_too_few_equations(problem), *_initial(problem), *_boundary(problem))
+    return list(problem.findings["missing"])
+
+
+def _too_many_equations(problem: Problem) -> Iterator[str]:
+    if len(problem.equations) > len(problem.fields):
+        yield _miscounted(problem, "no solution")
+
+
+def _too_few_equations(problem: Problem) -> Iterator[str]:
     """A field of fewer coordinates may be governed by a condition, and an unknown function by readings."""
-    equations, fields = len(problem.equations), len(set(problem.fields) - problem.unknown_functions.keys())
-    whole = sum(field not in problem.scope.arguments for field in problem.fields)
-    if equations > len(problem.fields) or equations < whole and problem.observations is None:
-        outcome = "no solution" if equations > fields else "many solutions"
-        yield (
-            f"The number of equations ({equations}) is not the number of fields ({fields}), "
-            f"so there may be {outcome}. Give one equation a field."
-        )
+    if len(problem.equations) < sum(field not in problem.scope.arguments for field in problem.fields):
+        yield _miscounted(problem, "many solutions")
+
+
+def _miscounted(problem: Problem, outcome: str) -> str:
+    fields = set(problem.fields) - problem.unknown_functions.keys()
+    return (
+        f"The number of equations ({len(problem.equations)}) is not the number of fields ({len(fields)}), "
+        f"so there may be {outcome}. Give one equation a field."
+    )
 
 
 def _cartesian(problem: Problem) -> Iterator[str]:
@@ -144,16 +158,23 @@ def _boundary(problem: Problem) -> Iterator[str]:
     if len(problem.domain) == 1 and problem.region.pieces:
         yield from _ends(problem)
         return
-    labels: dict[str, list[str]] = {}
+    lacking: dict[str, list[Piece]] = {}
     slopes = [slopes_of(each.residual, problem.fields) for each in problem.equations]
     for piece in (piece for piece in problem.region.pieces if not is_axis(piece, problem.scope)):
         values = _values(problem, Boundary(problem.region, ((piece, sympy.true),)))
         for field in _short(_needed(problem, slopes, values), _cover(problem, piece, values)):
-            labels.setdefault(field, []).append(piece.label)
-    for field, places in labels.items():
+            lacking.setdefault(field, []).append(piece)
+    for field, pieces in lacking.items():
+        places = ", ".join(dict.fromkeys(piece.label for piece in pieces))
+        present = [
+            f'{each.name} ("{each.text}")'
+            for each in problem.conditions
+            if isinstance(each.place, Boundary) and any(piece in pieces for piece, _ in each.place.parts)
+        ]
         yield (
-            f"A condition on {field} is missing on all or part of {', '.join(dict.fromkeys(places))}. "
+            f"A condition on {field} is missing on all or part of {places}. "
             f"None is assumed: give a value, or {field}_n = 0 for no flux."
+            + (f" There it has only {', '.join(present)}." if present else "")
         )
 
 

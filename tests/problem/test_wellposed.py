@@ -3,7 +3,7 @@
 import pytest
 
 from hspinn_lightning.problem.problem import Problem
-from hspinn_lightning.problem.wellposed import warnings
+from hspinn_lightning.problem.wellposed import missing_conditions, warnings
 
 FLOW = "u*u_x + v*u_y + p_x = laplace(u); u*v_x + v*v_y + p_y = laplace(v); u_x + v_y = 0"
 WALLS = "u = 0 on boundary; v = 0 on boundary"
@@ -65,3 +65,16 @@ def test_one_warning(problem, words):
 
 def test_readings_stand_in_for_conditions():
     assert warn("xt", "u", "u_t = u_xx", "", observations={"x": [0.5], "t": [0.5], "u": [1]}) == []
+
+
+def test_missing_conditions_name_those_that_the_place_has():
+    spec = {
+        "domain": {"x": [0, 1], "y": [0, 1]},
+        "equations": ["laplace(laplace(u)) = 1"],
+        "conditions": ["u = 0 on boundary", "u_n = 0 on x = 0 and x = 1 and y = 0", "u = 0 on y = 0.5"],
+    }
+    problem = Problem.from_spec(spec)
+    [missing] = missing_conditions(problem)
+    assert "part of y = 1." in missing
+    assert missing.endswith('There it has only dirichlet_1 ("u = 0 on boundary").')
+    assert missing in warnings(problem) and len(warnings(problem)) == 2
