@@ -106,7 +106,7 @@ def begin_run(
     first = next((name for name, steps in plan.steps.items() if steps != 0), STAGES[0].name)
     progress = Progress(x.new_ones(len(formulation.terms)), plan.network, first)
     run = Run(
-        STAGES, formulation, plan, progress, settings, sampling, x, team, own, _unpatchable, clock=clock
+        formulation, plan, progress, settings, sampling, x, team, own, _unpatchable, kinds=STAGES, clock=clock
     )
     return run, notices
 
@@ -124,7 +124,7 @@ def restore_run(
     clock, formulation = time.perf_counter(), stored_formulation(stored, problem)
     plan, progress = Plan(**stored["plan"]).with_steps(_asked(settings)), Progress(**stored["progress"])
     run = Run(
-        STAGES, formulation, plan, progress, settings, sampling, x, team, own, _unpatchable, clock=clock
+        formulation, plan, progress, settings, sampling, x, team, own, _unpatchable, kinds=STAGES, clock=clock
     )
     for name, stage in run.stages.items():
         if state := stored["stages"].get(name):

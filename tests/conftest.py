@@ -10,7 +10,7 @@ from lightning.pytorch import Trainer
 
 import hspinn_lightning as hs
 from hspinn_lightning.assessment import probes, residuals, true_errors
-from hspinn_lightning.run import state
+from hspinn_lightning.run import workspace
 
 
 @pytest.fixture
@@ -20,7 +20,7 @@ def train(tmp_path, monkeypatch):
     monkeypatch.setattr(true_errors, "POINTS", 1024)
     monkeypatch.setattr(residuals, "POINTS", 2048)
     monkeypatch.setattr(probes, "POINTS", 2048)
-    monkeypatch.setattr(state, "HELD_OUT", 1024)
+    monkeypatch.setattr(workspace, "HELD_OUT", 1024)
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
 
     def train(pde, trainer=None, resume=None, **settings):

@@ -23,7 +23,7 @@ class StageBar(ProgressBar):
         self._is_enabled = False
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: RunModule, outputs: Any, *_: Any) -> None:  # type: ignore[override]
-        if not self._is_enabled:
+        if not (self._is_enabled and outputs["is_sound"]):
             return
         progress, steps = pl_module.run.progress, pl_module.run.plan.steps.values()
         if self._bar is None:

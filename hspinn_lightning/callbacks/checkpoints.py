@@ -16,7 +16,6 @@ from hspinn_lightning.callbacks.monitor import RunModule
 from hspinn_lightning.errors import InputError
 from hspinn_lightning.files.checkpoint import HeldOpen, read_checkpoint, replacing
 from hspinn_lightning.run.storage import as_best
-from hspinn_lightning.stages.sequence import STAGES
 
 SECONDS = 5.0
 """Between two saves, or as much longer as a save takes longer than a tenth of a second."""
@@ -28,7 +27,7 @@ class AtomicIO(TorchCheckpointIO):
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         require_local(path)
         if storage_options == "best":
-            checkpoint = as_best(checkpoint, STAGES)
+            checkpoint = as_best(checkpoint)
         torch.save(checkpoint, buffer := io.BytesIO())
         with replacing(Path(path)) as file:
             file.write(buffer.getbuffer())

@@ -3,6 +3,7 @@
 import itertools
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,9 @@ from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
 from lightning.pytorch.loggers.logger import DummyLogger
 
 from hspinn_lightning.errors import InputError
+
+IN_USE = ".running"
+"""The file that marks a folder as taken until its run has ended."""
 
 
 def claim(parent: Path) -> Path:
@@ -71,15 +75,57 @@ def _unwritable(error: OSError, folder: Path) -> InputError:
     )
 
 
+def _holds_run(folder: Path) -> bool:
+    return any(any(folder.glob(each)) for each in (IN_USE, "summary.json", "checkpoints/*.ckpt"))
+
+
+def _renew(logger: TensorBoardLogger | CSVLogger) -> None:
+    """Let the logger choose the next free `version_N`. Lightning has no public way."""
+    logger._version = logger._experiment = None
+
+
+def leave_taken_folder(trainer: Trainer) -> None:
+    """Turn away from a folder that holds a run, before a logger opens it: `CSVLogger` would empty its file.
+
+    A trainer may be used twice, a logger may name its version, and under SLURM that is the job's number.
+    """
+    while isinstance(first := trainer.logger, RunFolder) and _holds_run(first.folder):
+        trainer.loggers = trainer.loggers[1:]
+    if isinstance(first, TensorBoardLogger | CSVLogger) and _holds_run(Path(first.log_dir)):
+        _renew(first)
+
+
+def _take(folder: Path) -> bool:
+    """Of runs that try at once, one succeeds."""
+    if _holds_run(folder):
+        return False
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        (folder / IN_USE).touch(exist_ok=False)
+    except FileExistsError:
+        return False
+    return True
+
+
 def ensure_folder(trainer: Trainer) -> None:
-    """Give the run a folder of its own, unless its logger has."""
-    if not isinstance(trainer.logger, TensorBoardLogger | CSVLogger | RunFolder):
-        parent = Path(trainer.default_root_dir, "lightning_logs")
-        try:
-            folder = claim(parent) if trainer.is_global_zero else parent
-        except OSError as error:
-            raise _unwritable(error, parent) from None
-        move_to(trainer, trainer.strategy.broadcast(folder))
+    """Give the run a folder of its own: its logger's, if that has one."""
+    logger, folder = trainer.logger, Path(trainer.default_root_dir, "lightning_logs")
+    try:
+        if isinstance(logger, TensorBoardLogger | CSVLogger):
+            while trainer.is_global_zero and not _take(Path(logger.log_dir)):
+                logger.finalize("failed")
+                _renew(logger)
+        elif not isinstance(logger, RunFolder):
+            move_to(trainer, trainer.strategy.broadcast(claim(folder) if trainer.is_global_zero else folder))
+    except OSError as error:
+        raise _unwritable(error, folder) from None
+
+
+def release_folder(trainer: Trainer) -> None:
+    """From here on its checkpoints and summary show that it is taken. If the run left none, it is free."""
+    if trainer.is_global_zero and isinstance(trainer.logger, TensorBoardLogger | CSVLogger):
+        with suppress(OSError):
+            Path(trainer.logger.log_dir, IN_USE).unlink()
 
 
 def open_folder(trainer: Trainer, config_for: Callable[[Path], str], tensorboard: bool) -> Path | None:
@@ -92,6 +138,7 @@ def open_folder(trainer: Trainer, config_for: Callable[[Path], str], tensorboard
         try:
             if own:
                 require_local(own.save_dir)
+                leave_taken_folder(trainer)
                 _ = own.experiment  # makes the folder, and would warn of a config that is there already
             folder = Path(own.log_dir) if own else claim(folder.parent)
             (folder / "config.yaml").write_text(config_for(folder), encoding="utf-8")

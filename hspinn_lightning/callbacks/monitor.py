@@ -8,6 +8,8 @@ from typing import Any
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 
+from hspinn_lightning.callbacks.logs import writing_logs
+from hspinn_lightning.errors import InputError
 from hspinn_lightning.run.state import Run
 
 
@@ -30,11 +32,22 @@ def scalars(values: Mapping[str, Any], prefix: str = "") -> dict[str, float]:
 
 
 def record(trainer: Trainer, run: Run, measured: Mapping[str, Any]) -> None:
-    """Log what was measured, and flush it if it is a check's."""
-    for logger in trainer.loggers if measured else ():
-        logger.log_metrics(scalars(measured), run.progress.step)
-        if "residual" in measured:
-            logger.save()
+    """Log what was measured, and flush it if it is a check's. If that fails, all ranks leave together."""
+    if not measured:
+        return
+    failure = None
+    try:
+        with writing_logs(trainer):
+            for logger in trainer.loggers:
+                logger.log_metrics(scalars(measured), run.progress.step)
+                if "residual" in measured:
+                    logger.save()
+    except InputError as error:
+        failure = error
+    if run.team.any(bool(failure), run.x.data):
+        raise trainer.strategy.broadcast(failure) or InputError(
+            failure or "Another process cannot write its log."
+        )
 
 
 def stop(trainer: Trainer) -> None:

@@ -29,7 +29,8 @@ class Watchdog(Callback):
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if trainer.global_rank > 0 and {"MASTER_ADDR", "MASTER_PORT"} <= os.environ.keys():
             # The ranks met through this store, which lives in the first of them or in their launcher.
-            meeting = dist.TCPStore(os.environ["MASTER_ADDR"], int(os.environ["MASTER_PORT"]))
+            address = os.environ["MASTER_ADDR"], int(os.environ["MASTER_PORT"])
+            meeting = dist.TCPStore(*address, use_libuv=False)  # only a server uses it, and Windows has none
             threading.Thread(target=self._watch, args=[meeting], daemon=True).start()
 
     def _watch(self, meeting: dist.Store) -> None:

@@ -14,6 +14,7 @@ from hspinn_lightning.ansatz.patchwork import Patched
 from hspinn_lightning.assessment.outputs import constants, last_moment, named_quantities
 from hspinn_lightning.assessment.probes import reached
 from hspinn_lightning.assessment.verdict import Verdict
+from hspinn_lightning.callbacks.logs import writing_logs
 from hspinn_lightning.files.checkpoint import replacing
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.loss.functionals import range_notices
@@ -77,6 +78,9 @@ def write_summary(summary: dict[str, Any], folder: Path) -> None:
 
 
 def write_figures(trainer: Trainer, run: Run, verdict: Verdict, folder: Path) -> None:
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.image import imsave
+
     from hspinn_lightning.figures.cells import cell_figure
     from hspinn_lightning.figures.curves import quantity_figure
     from hspinn_lightning.figures.fields import solution_figure
@@ -96,19 +100,14 @@ def write_figures(trainer: Trainer, run: Run, verdict: Verdict, folder: Path) ->
     if curves(run.formulation.problem):
         figures["functions"] = function_figure(verdict.uncertainty)
     for name, figure in figures.items():
+        (canvas := FigureCanvasAgg(figure)).draw()  # `savefig` would draw it twice
+        pixels = np.asarray(canvas.buffer_rgba())
         with replacing(folder / f"{name}.png") as file:
-            figure.savefig(file, format="png")
+            imsave(file, pixels, format="png", dpi=figure.dpi)
         for logger in trainer.loggers:
             if isinstance(logger, TensorBoardLogger):
-                logger.experiment.add_image(
-                    name, _pixels(folder / f"{name}.png"), trainer.global_step, dataformats="HWC"
-                )
-
-
-def _pixels(path: Path) -> np.ndarray:
-    from matplotlib.image import imread
-
-    return imread(path)[..., :3]
+                with writing_logs(trainer):
+                    logger.experiment.add_image(name, pixels[..., :3], trainer.global_step, dataformats="HWC")
 
 
 def _finite(value: Any) -> Any:

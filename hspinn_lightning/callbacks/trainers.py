@@ -4,7 +4,7 @@ import torch
 from lightning.pytorch import Trainer
 
 from hspinn_lightning.callbacks.checkpoints import AtomicIO
-from hspinn_lightning.callbacks.folders import ensure_folder, require_local
+from hspinn_lightning.callbacks.folders import ensure_folder, leave_taken_folder, require_local
 from hspinn_lightning.callbacks.slurm import resume_only_this_job
 from hspinn_lightning.errors import InputError
 from hspinn_lightning.run.options import HALF
@@ -18,6 +18,7 @@ def attach(trainer: Trainer) -> None:
     if trainer.state.fn == "fit":
         for folder in trainer.default_root_dir, trainer.logger and trainer.logger.save_dir:
             require_local(folder)
+        leave_taken_folder(trainer)
 
 
 def prepare(trainer: Trainer, dtype: torch.dtype | str) -> None:

@@ -1,6 +1,5 @@
 """The commands that need a problem and a solver: fit, test and check."""
 
-import gc
 import logging
 import os
 import shutil
@@ -23,6 +22,7 @@ from torch import nn
 
 from hspinn_lightning.callbacks.bar import StageBar
 from hspinn_lightning.callbacks.folders import open_folder
+from hspinn_lightning.callbacks.logs import quiet_writers, writing_logs
 from hspinn_lightning.cli.allocator import keep_freed_memory
 from hspinn_lightning.cli.main import COMMANDS, PROGRAM
 from hspinn_lightning.cli.parser import Parser, anchor_tables
@@ -45,12 +45,12 @@ _USAGE = {
 
 def fit(arguments: list[str]) -> int:
     keep_freed_memory()
-    gc.freeze()  # to search what was imported for garbage takes 0.2 s each time, and all ranks wait for one
     cli = CommandLine("fit", arguments)
     tensorboard = cli.config.trainer.logger in (None, True) and not cli.trainer.barebones
     folder = open_folder(cli.trainer, cli.saved_config, tensorboard)
     try:
-        cli.trainer.fit(cli.model, cli.datamodule, ckpt_path=cli.config.ckpt_path, weights_only=True)
+        with quiet_writers(), writing_logs(cli.trainer):  # Lightning itself opens and closes the logs
+            cli.trainer.fit(cli.model, cli.datamodule, ckpt_path=cli.config.ckpt_path, weights_only=True)
     except (InputError, MisconfigurationException) as error:
         if folder and not any(folder.glob("checkpoints/*.ckpt")):
             shutil.rmtree(folder, ignore_errors=True)

@@ -1,11 +1,13 @@
 """Choosing the command, and turning what goes wrong into a message and an exit status."""
 
 import argparse
+import gc
 import io
 import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from types import ModuleType
 from typing import NoReturn
 
 from hspinn_lightning.errors import InputError
@@ -44,7 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")  # a terminal may have no π
     try:
         command = _parser().parse_args(arguments[:1] or ["--help"]).command
-        module = import_module(f"hspinn_lightning.cli.{COMMANDS[command][0]}")
+        module = _imported(f"hspinn_lightning.cli.{COMMANDS[command][0]}")
         return getattr(module, command)(list(arguments[1:]))
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
@@ -58,6 +60,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(exit.__context__, KeyboardInterrupt):
             return 130
         raise
+
+
+def _imported(name: str) -> ModuleType:
+    """The module, with all that it imports out of the garbage collector's sight: each search costs 0.2 s."""
+    if name not in sys.modules and gc.isenabled():
+        gc.disable()
+        try:
+            import_module(name)
+        finally:
+            gc.freeze()
+            gc.enable()
+    return import_module(name)
 
 
 def _parser() -> PlainParser:

@@ -1,15 +1,15 @@
 """A run's estimate of its error: made when it is asked for, and kept until the next step."""
 
 import time
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
 import torch
 
 from hspinn_lightning.assessment.allowance import Allowance
 from hspinn_lightning.assessment.estimate import Estimate, estimate_error
-
-if TYPE_CHECKING:
-    from hspinn_lightning.run.state import Run
+from hspinn_lightning.run.stage import Stage
+from hspinn_lightning.run.workspace import Workspace
 
 LEAST_WORK = 8e10
 """The operations that an estimate may take however short the training was: some seconds on one thread."""
@@ -18,11 +18,16 @@ LEAST_WORK = 8e10
 class Estimator:
     """`best` chooses between the best solution and the present one, as in `Run.solution`."""
 
-    def __init__(self, run: "Run") -> None:
-        self.run = run
+    def __init__(self, run: Workspace, stages: Mapping[str, Stage]) -> None:
+        self.run, self._stages = run, stages
         self._step = -1
         self._kept: Estimate | None = None
         self._stored: dict[str, Any] | None = None  # the same, until it is needed
+
+    @property
+    def findings(self) -> dict[str, Any]:
+        """Those of the stage that took the last step."""
+        return self._stages[self.run.progress.stage].findings
 
     def _is_best(self, best: bool) -> bool:
         kept = self.run.progress.best
@@ -44,14 +49,14 @@ class Estimator:
         if known := self.known(best):
             return known
         run, clock = self.run, time.perf_counter()
-        work = max(sum(stage.work for stage in run.stages.values()), LEAST_WORK)
+        work = max(sum(stage.work for stage in self._stages.values()), LEAST_WORK)
         allowance = Allowance(work, run.team, memory=run.settings["memory"])
         residual = run.progress.lowest if self._is_best(best) else run.progress.history[-1]["residual"]
         solution = run.solution(best)
         with run.team.alarm.heeded():
             run.team.poll()
             estimate = estimate_error(solution, residual, run.priors(0.0), run.unpatchable, allowance)
-        estimate.findings = run.stage.findings or estimate.findings
+        estimate.findings = self.findings or estimate.findings
         estimate.seconds = time.perf_counter() - clock
         if self._is_best(best):
             self._step, self._kept, self._stored = run.progress.step, estimate, None

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -12,9 +12,7 @@ from hspinn_lightning.ansatz.evaluator import Network
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.loss.formulation import Formulation
 from hspinn_lightning.problem.sampling import Draw, Sampling
-
-if TYPE_CHECKING:
-    from hspinn_lightning.run.state import Run
+from hspinn_lightning.run.workspace import Workspace
 
 Move = Callable[..., Any]
 """The `step` of a stage's optimiser, as Lightning wraps it. Each call counts one `global_step`."""
@@ -37,7 +35,7 @@ class Stage(ABC):
     Settings: ClassVar[type]  # a dataclass with `steps`
     check_every: ClassVar[int] = 1
 
-    def __init__(self, run: "Run") -> None:
+    def __init__(self, run: Workspace) -> None:
         self.run, self.settings = run, self.Settings(**run.settings.get(self.name, {}))
 
     @classmethod
@@ -97,7 +95,7 @@ class Stage(ABC):
         return self.run.held_out_losses(solution)
 
     def accept(self, residual: float) -> bool:
-        """Whether the checked solution replaces the best. If so, keep what `extend` adds to it."""
+        """Whether the weights that were checked replace the best."""
         return residual < self.run.progress.lowest
 
     def after_check(self) -> None:  # noqa: B027
@@ -132,7 +130,7 @@ class Stage(ABC):
     # Its part of the solution, and its state
 
     def extend(self, solution: Approximation, best: bool) -> Approximation:
-        """The solution with what the stage trains beside the weights: as it is now, or as last accepted."""
+        """The solution with what the stage trains beside the weights. What it solved last is its answer."""
         return solution
 
     def state_dict(self) -> dict[str, Any]:
@@ -142,8 +140,3 @@ class Stage(ABC):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Not called if the checkpoint holds no state of this stage. The tensors may be on any device."""
         vars(self).update(state)
-
-    @staticmethod
-    def as_best(state: dict[str, Any]) -> dict[str, Any]:
-        """The state for `best.ckpt`, in which the accepted solution takes the place of the present one."""
-        return state

@@ -2,74 +2,39 @@
 
 import math
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-from torch import Tensor
-
-from hspinn_lightning.ansatz.evaluator import Network
-from hspinn_lightning.ansatz.networks import MLP, UserNetwork
 from hspinn_lightning.assessment.outputs import constants
 from hspinn_lightning.assessment.true_errors import TrueErrors
 from hspinn_lightning.loss.approximation import Approximation
-from hspinn_lightning.loss.formulation import Formulation
-from hspinn_lightning.loss.held_out import part
-from hspinn_lightning.loss.objective import Batch, Objective
-from hspinn_lightning.optim.team import Stopped, Team
-from hspinn_lightning.problem.sampling import Draw, Sampling, sobol_near_faces
+from hspinn_lightning.optim.team import Stopped
+from hspinn_lightning.problem.sampling import Draw
 from hspinn_lightning.run.estimator import Estimator
-from hspinn_lightning.run.progress import Plan, Progress
 from hspinn_lightning.run.stage import Move, Stage
-
-HELD_OUT = 4096
-OBSERVATIONS = 1e-2
-"""Readings are noisy and the equations are not, so the equations must win where the two disagree."""
+from hspinn_lightning.run.workspace import Workspace
 
 
-@dataclass(eq=False)
-class Run:
+@dataclass(eq=False, kw_only=True)
+class Run(Workspace):
+    """A workspace with its stages."""
+
     kinds: Sequence[type[Stage]]
-    formulation: Formulation
-    plan: Plan
-    progress: Progress
-    settings: Mapping[str, Any]  # the arguments of HSPINN, as plain data
-    sampling: Sampling
-    x: Tensor  # the parameter that the optimisers move: the network's weights, then the unknowns
-    team: Team = Team()
-    own: UserNetwork | None = None
-    unpatchable: Callable[[Approximation], str | None] = lambda _: "There are no patches."  # and why
-    needs_term_gradients: bool = False  # for the weighting rule
     clock: float = field(default_factory=time.perf_counter)  # up to here the time is counted
 
     def __post_init__(self) -> None:
         self.progress.weights = self.progress.weights.to(self.x.detach())
         self.progress.done = {kind.name: self.progress.done.get(kind.name, 0) for kind in self.kinds}
         self.stages = {kind.name: kind(self) for kind in self.kinds}
-        self.estimator = Estimator(self)
-
-    def network(self, described: dict[str, Any] | None) -> Network:
-        """The global network of a description in `progress`."""
-        return self.own or MLP(**described or {})
+        self.estimator = Estimator(self, self.stages)
 
     def solution(self, best: bool) -> Approximation:
-        """The best solution or the present one. Training, testing and `hs.load` all build it here."""
-        kept = self.progress.best if best else None
-        described, x = (kept["network"], kept["x"]) if kept else (self.progress.network, self.x)
-        solution = Approximation(self.formulation, self.network(described), x.detach().to(self.x.detach()))
+        solution = super().solution(best)
         for stage in self.stages.values():
-            solution = stage.extend(solution, best=kept is not None)
+            solution = stage.extend(solution, best and self.progress.best is not None)
         return solution
-
-    @property
-    def current(self) -> Approximation:
-        return self.solution(best=False)
-
-    @property
-    def best(self) -> Approximation:
-        return self.solution(best=True)
 
     @property
     def stage(self) -> Stage:
@@ -163,28 +128,9 @@ class Run:
         self.clock, before = time.perf_counter(), self.clock
         self.progress.seconds += self.clock - before
 
-    def priors(self, regulariser: float) -> Tensor:
-        """The fixed factor on each term's weight."""
-        weights = {"observations": OBSERVATIONS, "regulariser": regulariser}
-        return self.x.new_tensor([weights.get(kind, 1.0) for kind in self.formulation.terms.values()])
-
     @cached_property
     def errors(self) -> TrueErrors:
         return TrueErrors(self.formulation, self.x.detach(), self.team)
-
-    @cached_property
-    def _held_out(self) -> Batch:
-        random = np.random.default_rng([self.formulation.settings.seed, 2**40])
-        points = [
-            part(g, held_out=True).points(
-                HELD_OUT // (1 if g.role in ("interior", "observations") else 8), sobol_near_faces, random
-            )
-            for g in self.formulation.groups
-        ]
-        return Batch(self.formulation, points, self.x.detach(), self.team)
-
-    def held_out_losses(self, solution: Approximation) -> Tensor:
-        return Objective(self._held_out, solution.network, self.priors(0.0)).losses(solution.x)
 
     def check(self) -> dict[str, Any]:
         """Measure the present solution, and keep it if the stage accepts it. Returns what to log."""

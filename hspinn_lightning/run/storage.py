@@ -1,6 +1,6 @@
 """What a checkpoint holds under the key "hspinn", to and from the objects of a run."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -13,7 +13,6 @@ from hspinn_lightning.loss.formulation import Formulation, FormulationSettings
 from hspinn_lightning.loss.scales import FieldScale
 from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.problem.spec import quote
-from hspinn_lightning.run.stage import Stage
 from hspinn_lightning.run.state import Run
 
 _SHAPING = ("constraints", "initial", "dtype", "frame", "lifting", "mask")
@@ -111,15 +110,14 @@ def _refuse(differences: Iterator[str]) -> None:
         )
 
 
-def as_best(checkpoint: dict[str, Any], kinds: Sequence[type[Stage]]) -> dict[str, Any]:
+def as_best(checkpoint: dict[str, Any]) -> dict[str, Any]:
     """The same checkpoint with the best weights, and without the optimisers' memory of the last ones."""
     stored = checkpoint["hspinn"]
     if (best := stored["progress"]["best"]) is None:
         return checkpoint
     progress = stored["progress"] | {"network": best["network"]}
-    stages = {kind.name: kind.as_best(stored["stages"][kind.name]) for kind in kinds}
     return checkpoint | {
         "state_dict": checkpoint["state_dict"] | {"weights": best["x"]},
         "optimizer_states": [state | {"state": {}} for state in checkpoint["optimizer_states"]],
-        "hspinn": stored | {"progress": progress, "stages": stages},
+        "hspinn": stored | {"progress": progress},
     }

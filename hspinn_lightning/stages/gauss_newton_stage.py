@@ -16,7 +16,7 @@ from hspinn_lightning.optim.gauss_newton import GaussNewton
 from hspinn_lightning.problem.sampling import Draw, Sampling
 from hspinn_lightning.run.options import NetworkSettings, require_number
 from hspinn_lightning.run.stage import Move
-from hspinn_lightning.run.state import Run
+from hspinn_lightning.run.workspace import Workspace
 from hspinn_lightning.stages.network_stage import NetworkStage
 
 SIZES = (650, 1300, 2400)
@@ -55,7 +55,7 @@ class GaussNewtonStage(NetworkStage):
     name, label, Settings = "gauss_newton", "Gauss–Newton", GaussNewtonSettings
     check_every, sampler = 4, "residual"
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Workspace) -> None:
         super().__init__(run)
         self.spent = 0.0  # of the budget
         self.recent: list[float] = []  # the checks' residuals at this width

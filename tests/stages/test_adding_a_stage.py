@@ -25,7 +25,7 @@ class Shift(Stage):
     """Leaves the weights alone, and adds to the last bias an offset that it holds itself."""
 
     name, label, Settings = "shift", "Shifting", ShiftSettings
-    offset = accepted = 0.0
+    offset = 0.0
 
     def step(self, draw, move):
         return {"value": move(self.solve)}
@@ -35,13 +35,11 @@ class Shift(Stage):
         return 1.0
 
     def accept(self, residual):
-        if is_accepted := self.offset <= 0.5:
-            self.accepted = self.offset
-        return is_accepted
+        return True
 
-    def extend(self, solution, best):
+    def extend(self, solution, *_):
         x = solution.x.clone()
-        x[solution.network.size - 1] += self.accepted if best else self.offset
+        x[solution.network.size - 1] += self.offset
         return replace(solution, x=x)
 
     def scalars(self):
@@ -54,11 +52,7 @@ class Shift(Stage):
         return f"the offset reached {self.offset}"
 
     def state_dict(self):
-        return {"offset": self.offset, "accepted": self.accepted}
-
-    @staticmethod
-    def as_best(state):
-        return state | {"offset": state["accepted"]}
+        return {"offset": self.offset}
 
 
 @pytest.fixture
@@ -83,9 +77,9 @@ def test_it_trains_reports_resumes_and_is_part_of_the_solution(fit, capsys):
     unit, untrained = model.run.formulation.scales["u"].amplitude, model.run.formulation.scales["u"].offset
     model, folder = fit(pde, 9, first / "checkpoints/last.ckpt", **small)
     summary = json.loads((folder / "summary.json").read_text())
-    assert (summary["stopped_by"], summary["shift"], summary["best_step"]) == ("far", {"offset": 0.75}, 4)
+    assert (summary["stopped_by"], summary["shift"], summary["best_step"]) == ("far", {"offset": 0.75}, 5)
     assert summary["steps"]["shift"] == 3 and model.trainer.global_step == 5
-    assert model(t=0.5)["u"] == hs.load(folder)(t=0.5)["u"] == pytest.approx(untrained + 0.5 * unit)
+    assert model(t=0.5)["u"] == hs.load(folder)(t=0.5)["u"] == pytest.approx(untrained + 0.75 * unit)
     assert hs.load(folder / "checkpoints/last.ckpt")(t=0.5)["u"] == pytest.approx(untrained + 0.75 * unit)
     assert "because the offset reached 0.75, after" in capsys.readouterr().out
     assert [each.value for each in EventAccumulator(str(folder)).Reload().Scalars("offset")] == [0.5, 0.75]
