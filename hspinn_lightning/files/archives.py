@@ -5,15 +5,19 @@ import math
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from hspinn_lightning.errors import InputError
+from hspinn_lightning.files.delimited import UNSAVED
 from hspinn_lightning.files.header import match
 from hspinn_lightning.limits import MAX_SHEETS, MAX_TABLE_ROWS, MAX_UNPACKED_BYTES, MAX_WORKBOOK_CELLS
+
+_ROWS_TO_JUDGE = 1000
 
 
 @contextmanager
@@ -50,16 +54,11 @@ def archive_kind(content: bytes) -> str | None:
 
 def sheet_texts(content: bytes) -> dict[str, str]:
     """Each sheet as text, with a line for each row and tabs between the cells. Formulas give their values."""
-    import openpyxl  # slow to import, and seldom needed
-
     texts, room = {}, MAX_WORKBOOK_CELLS
-    with _undamaged(), closing(openpyxl.load_workbook(io.BytesIO(content), True, data_only=True)) as book:
-        if len(book.worksheets) > MAX_SHEETS:
-            raise InputError(f"has more than the limit of {MAX_SHEETS} sheets. Keep the one with the table.")
-        for sheet in book.worksheets:
-            sheet.reset_dimensions()  # some programs state them wrongly
+    with _undamaged(), closing(_sheets(content)) as sheets:
+        for title, sheet in sheets:
             rows, width = [], 1
-            for values in sheet.iter_rows(values_only=True):
+            for values in sheet:
                 rows.append("\t".join(map(_cell_text, values)).rstrip("\t"))
                 width = max(width, rows[-1].count("\t") + 1)
                 if max(len(values), width) * len(rows) > room and rows[-1] or len(rows) > room:
@@ -67,9 +66,56 @@ def sheet_texts(content: bytes) -> dict[str, str]:
                         f"spans more than the limit of {MAX_WORKBOOK_CELLS:,} cells. Keep a part."
                     )
                 room -= len(values) - rows[-1].count("\t") - 1 if values else 0
-            texts[sheet.title] = "\n".join(row and row + "\t" * (width - 1 - row.count("\t")) for row in rows)
-            room -= texts[sheet.title].count("\t") + len(rows)
+            texts[title] = "\n".join(row and row + "\t" * (width - 1 - row.count("\t")) for row in rows)
+            room -= texts[title].count("\t") + len(rows)
     return texts
+
+
+def _sheets(content: bytes) -> Generator[tuple[str, Iterator[Sequence[Any]]], None, None]:
+    """Each sheet's title and rows of values. openpyxl gives values or formulas, so it may read twice."""
+    import openpyxl  # slow to import, and seldom needed
+
+    with ExitStack() as stack:
+        archive = stack.enter_context(zipfile.ZipFile(io.BytesIO(content)))
+        parts = [name for name in archive.namelist() if name.endswith(".xml")]
+        has_formulas = any(re.search(rb"<(?:\w+:)?f[ >]", archive.read(name)) for name in parts)
+        settings = b"".join(archive.read(name) for name in parts if name.endswith("workbook.xml"))
+        is_stale = bool(re.search(rb'fullCalcOnLoad="(?:1|true)"', settings))
+        books = [
+            stack.enter_context(closing(openpyxl.load_workbook(io.BytesIO(content), True, data_only=each)))
+            for each in (True, False)[: 1 + has_formulas]
+        ]
+        if len(books[0].worksheets) > MAX_SHEETS:
+            raise InputError(f"has more than the limit of {MAX_SHEETS} sheets. Keep the one with the table.")
+        for sheets in zip(*(book.worksheets for book in books), strict=True):
+            for sheet in sheets:
+                sheet.reset_dimensions()  # some programs state them wrongly
+            rows = _marked(*sheets, is_stale) if has_formulas else sheets[0].iter_rows(values_only=True)
+            yield sheets[0].title, rows
+
+
+def _marked(values: Any, formulas: Any, is_stale: bool) -> Iterator[list[Any]]:
+    """The rows of values, with a mark for each formula that has none.
+
+    A program that cannot calculate saves nothing with a formula, or it saves 0 with every one and asks for
+    the workbook to be recalculated, which `is_stale` says. A formula that gave "" has the type "str".
+    """
+
+    def pairs() -> Iterator[Iterator[tuple[Any, bool]]]:
+        for row, written in zip(values.iter_rows(), formulas.iter_rows(), strict=True):
+            yield zip(row, (cell.data_type == "f" for cell in written), strict=True)
+
+    are_zeros = is_stale and not any(
+        cell.value for row in islice(pairs(), _ROWS_TO_JUDGE) for cell, is_formula in row if is_formula
+    )
+    absent = (None, 0) if are_zeros else (None,)
+    for row in pairs():
+        yield [
+            UNSAVED + cell.coordinate
+            if is_formula and cell.data_type != "str" and cell.value in absent
+            else cell.value
+            for cell, is_formula in row
+        ]
 
 
 def _cell_text(value: Any) -> str:

@@ -5,13 +5,16 @@ import re
 import unicodedata
 from array import array
 from collections.abc import Iterator, Sequence
-from itertools import chain, islice
+from itertools import chain, islice, takewhile
 
 import numpy as np
 
 from hspinn_lightning.errors import InputError
 from hspinn_lightning.files.header import SEPARATORS, Header, read_header, split
 from hspinn_lightning.limits import MAX_TABLE_ROWS
+
+UNSAVED = "#UNSAVED!"
+"""With its address after it, this stands for a workbook's formula that was saved without its value."""
 
 _PREAMBLE_LINES = 1000
 _LINE_LENGTH = 100_000
@@ -78,21 +81,52 @@ def find_header(text: str, required: Sequence[str], optional: Sequence[str]) -> 
     example = ",".join([*required, *optional[:1]])
     if not text.strip():
         raise InputError(f"is empty. It needs a line of column names, such as '{example}', and then rows.")
-    header = None
-    for number, line in enumerate(islice(_lines(text), _PREAMBLE_LINES), start=1):
-        if header and set(required) <= header.names and _NUMBER.match(line.lstrip(' \t,;|"')):
-            break
-        reading = read_header(line[:_LINE_LENGTH], number, [*required, *optional])
-        if len(reading.names) >= (len(header.names) if header else 1):
-            header = reading
+    header = _best_line(text, required, optional, bare_units=False)
+    if not (header and _suffices(header, required, optional)):
+        other = _best_line(text, required, optional, bare_units=True)
+        header = other if other and len(other.names) > len(header.names if header else ()) else header
     if header is None:
-        raise InputError(f"no line names the columns. Put one above the numbers, such as '{example}'.")
+        raise InputError(
+            f"no line names the columns{_other_names(text)}. "
+            f"Put one above the numbers, such as '{example}'. A unit may follow a name in brackets."
+        )
     if absent := [name for name in required if name not in header.names]:
         raise InputError(
             f"line {header.line} has no column '{absent[0]}', only {', '.join(header.cells[:20])}. "
             f"The table needs {', '.join(required)}."
         )
     return header
+
+
+def _best_line(
+    text: str, required: Sequence[str], optional: Sequence[str], bare_units: bool
+) -> Header | None:
+    header = None
+    for number, line in enumerate(islice(_lines(text), _PREAMBLE_LINES), start=1):
+        if header and set(required) <= header.names and _is_numbers(line):
+            break
+        reading = read_header(line[:_LINE_LENGTH], number, [*required, *optional], bare_units)
+        if len(reading.names) >= (len(header.names) if header else 1):
+            header = reading
+    return header
+
+
+def _suffices(header: Header, required: Sequence[str], optional: Sequence[str]) -> bool:
+    return set(required) <= header.names and not (optional and header.names.isdisjoint(optional))
+
+
+def _is_numbers(line: str) -> bool:
+    return bool(_NUMBER.match(line.lstrip(' \t,;|"')))
+
+
+def _other_names(text: str) -> str:
+    """For a message: what stands just above the first numbers."""
+    above = takewhile(lambda line: not _is_numbers(line), islice(_lines(text), _PREAMBLE_LINES))
+    filled = [(number, line) for number, line in enumerate(above, start=1) if re.search(r"\w", line)]
+    if not filled:
+        return ""
+    header = read_header(filled[-1][1][:200], filled[-1][0], ())
+    return f": line {header.line} has only {', '.join(f'{cell!r}' for cell in header.cells[:20] if cell)}"
 
 
 def _rows(text: str, header: Header) -> Iterator[tuple[int, str, list[str]]]:
@@ -120,7 +154,8 @@ def _is_units(row: str, header: Header) -> bool:
     cells = next(split([row], header.separator))
     wanted = [_plain(cells[index]) for index, *_ in header.columns.values() if index < len(cells)]
     words = [cell for cell in wanted if cell != "1"]
-    return bool(words) and wanted[0] != "1" and not any(_HAS_NUMBER.search(cell) for cell in words)
+    has_value = any(_HAS_NUMBER.search(cell) or cell.startswith(UNSAVED) for cell in words)
+    return bool(words) and wanted[0] != "1" and not has_value
 
 
 def _separator(row: str, header: Header) -> str:
@@ -188,6 +223,11 @@ class _Numbers:
             cell = _plain(cell)
             if cell.casefold() in _EMPTY:
                 return math.nan
+            if cell.startswith(UNSAVED):
+                raise InputError(
+                    f"cell {cell.removeprefix(UNSAVED)[:12]}, in column '{name}', holds a formula with no "
+                    "saved value. Open the workbook in a spreadsheet, recalculate it and save it."
+                )
             if not _NUMBER.fullmatch(cell):
                 raise InputError(
                     f"line {line}: '{cell[:40]}' in column '{name}' is not a number. "

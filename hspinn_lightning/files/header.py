@@ -10,7 +10,12 @@ SEPARATORS = (";", "\t", ",", "|", " ")
 
 _WORD = re.compile(r'"[^"]*"|\S+')
 _LABEL = re.compile(r"([^\W\d]\w*)\s*=\s*([-+]?(?:\d+[.,]?\d*|\.\d+)(?:[eE][-+]?\d+)?)")
-_UNIT = re.compile(r"\s*(?:[(\[{@/]|\sin\s).*")
+_UNIT = re.compile(r"\s*(?:[(\[{@/,]|\sin\s).*")
+_SYMBOL = (
+    r"(?:[GMkcmuμn]?(?:[msgKWJNVASlL]|Pa|Hz|bar|mol|[oO]hm|Ω)|(?:deg|°)[CFK]?|[CFh%]|sec|rad|psi|per|pct)"
+)
+_BARE_UNIT = re.compile(rf"(?:(?<=^t)[_ ]min|[_ :-]+(?=.{{1,12}}$)(?:{_SYMBOL}(?:\^?-?\d)?[_ .*·]?)+)$")
+"""As in `k_WmK` or `T °C`. It must spell a unit, since `u_x` or `T_air` is another quantity than u or T."""
 _MOVED = re.compile(r"^% ?(?=[xyzr]$)")  # COMSOL's first column, once it is the first no more
 
 
@@ -39,14 +44,18 @@ def split(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
     return ([w.strip('"') for w in _WORD.findall(line)] if '"' in line else line.split() for line in lines)
 
 
-def read_header(text: str, line: int, names: Sequence[str]) -> Header:
-    """The reading of this line that finds the most of the names."""
+def read_header(text: str, line: int, names: Sequence[str], bare_units: bool = False) -> Header:
+    """The reading of this line that finds the most of the names. With `bare_units`, `T_K` is T too."""
     text = unicodedata.normalize("NFKC", text).lstrip("#%!/ ").rstrip("\n")
     readings = [(s, next(split([text], s))) for s in SEPARATORS if s in text] or [(";", [text.strip('"')])]
     if "  " in text:
         readings.append((" ", re.split(r"\s{2,}", text.strip())))
     joined = [(separator, _join(cells, separator)) for separator, cells in readings]
-    headers = [Header(line, separator, cells, *_labelled(cells, names)) for separator, cells in joined]
+
+    def spelt(cell: str) -> str:
+        return _BARE_UNIT.sub("", _UNIT.sub("", cell)[:200]) if bare_units and "@" not in cell else cell
+
+    headers = [Header(line, s, cells, *_labelled(list(map(spelt, cells)), names)) for s, cells in joined]
     return max(headers, key=lambda header: len(header.names))
 
 

@@ -86,10 +86,7 @@ def _samples(name: str, arguments: tuple[str, ...], columns: Any) -> tuple[Array
     if table.ndim != 2 or not np.isfinite(table := table[~np.isnan(table[:, -1])]).all():
         raise complaint
     if not len(table):
-        raise InputError(
-            f"The column {name} is empty. If it holds formulas, open the workbook in a spreadsheet and "
-            "save it, so that their values are stored."
-        )
+        raise InputError(f"The column {name} is empty. Fill it in.")
     if not 2 <= len(table) <= MAX_FUNCTION_ROWS:
         raise InputError(f"It has {len(table):,} values, and a function takes 2 to {MAX_FUNCTION_ROWS:,}.")
     table[:, :-1] = np.column_stack([merged(column) for column in table[:, :-1].T])

@@ -40,11 +40,36 @@ def read(path, *names):
         [["Steel, k against x"], [], [None, "x (m)", "k\n[W/m K]"], *([None, *row] for row in CLEAN[1:])],
         [["X", "K"], ["m", "W/(m K)"], CLEAN[1], [], [*CLEAN[2], None, "a note; 3"], CLEAN[3], [None, None]],
         [["x", "k"], ["0", "1,5"], ["0,1", 1250], [" 0,2 ", "1e-20"]],
+        [["x, m", "k, W/mK"], *CLEAN[1:]],
     ],
-    ids=["clean", "title and offset", "units, gaps and notes", "numbers as text"],
+    ids=["clean", "title and offset", "units, gaps and notes", "numbers as text", "units after commas"],
 )
 def test_a_workbook_as_people_save_it(workbook, rows):
     assert read(workbook(notes=[["Measured in May"]], data=rows)) == EXPECTED
+
+
+def with_saved(path, cell):
+    """The workbook with this in the place of each formula's missing value."""
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, re.sub(rb"><f>[^<]*</f><v ?(/>|></v>)", cell, content))
+    return path
+
+
+@pytest.mark.parametrize("saved", [b"><f>1</f>", b"><f>1</f><v/>", b"><f>1</f><v>0</v>"])
+def test_a_formula_with_no_saved_value_is_named(workbook, saved):
+    for rows, cell in ([*CLEAN, [0.3, "=B2*2"]], "B5"), ([CLEAN[0], ["=1", "=2"], *CLEAN[1:]], "A2"):
+        with pytest.raises(InputError, match=f"sheet 'data': cell {cell}, .* formula with no saved value"):
+            read_table(with_saved(workbook(data=rows), saved), ["x"], ["k"], missing=True)
+    assert read(with_saved(workbook(data=[[*row, "=A2"] for row in CLEAN]), saved)) == EXPECTED
+
+
+@pytest.mark.parametrize(("saved", "value"), [(b"><f>1</f><v>3</v>", 3), (b' t="str"><f>1</f><v/>', np.nan)])
+def test_a_formula_gives_its_saved_value(workbook, saved, value):
+    path = with_saved(workbook(data=[*CLEAN, [0.3, "=B2*2"]]), saved)
+    np.testing.assert_equal(read_table(path, ["x"], ["k"], missing=True)["k"], [*EXPECTED["k"], value])
 
 
 def test_of_two_fitting_sheets_one_must_be_named(workbook):

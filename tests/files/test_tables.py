@@ -103,3 +103,25 @@ def test_a_file_that_cannot_be_read(tmp_path):
         read_text(tmp_path / "absent.csv")
     with pytest.raises(InputError, match="cannot be read"):
         read_text(tmp_path)
+
+
+@pytest.mark.parametrize(
+    "names",
+    ["x_m,t_s,T_K", "x_mm,t_min,T_degC", "x m,t h,T °C", '"x, m","t, s","T, K"', "x,t,T_K", "x_µm,t,T_W_m2K"],
+)
+def test_units_without_brackets(read, names):
+    assert read(CLEAN.replace("x,t,T", names)) == VALUES
+
+
+@pytest.mark.parametrize("name", ["T_x", "T_air", "T_min", "T_std", "T_0"])
+def test_a_suffix_that_is_no_unit_names_another_quantity(read, name):
+    assert "T" not in read(CLEAN.replace("T", name))
+
+
+def test_a_plain_name_wins_over_one_with_a_unit(read):
+    assert read("x,t,T_s,T\n0.5,2,7,-1.25\n0.75,3,7,1e-3\n") == VALUES
+
+
+def test_a_header_with_other_names_is_quoted(read):
+    with pytest.raises(InputError, match="line 2 has only 'depth', 'time', 'heat'"):
+        read("Run 4\ndepth,time,heat\n1,2,3\n")

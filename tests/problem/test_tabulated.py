@@ -102,7 +102,7 @@ TRIANGLE = np.array([point for point in np.random.default_rng(0).random((400, 2)
         ),
         ({"columns": {"x": X, "y": X, "k": X}, "domain": SQUARE}, "lie along lines"),
         ({"columns": {"x": [0, 0.5, 0.5, 1], "k": [1, 2, 3, 4]}}, "two values at x = 0.5: 2 and 3"),
-        ({"columns": {"x": [0, 1], "k": [np.nan, np.nan]}}, "If it holds formulas"),
+        ({"columns": {"x": [0, 1], "k": [np.nan, np.nan]}}, "column k is empty"),
         ({"columns": {"x": [0, 1], "k": [1]}}, "of one length"),
         ({"columns": {"z": X, "k": X}}, "'z' is no coordinate, parameter or field"),
         ({"columns": {"x": X, "k": X}, "equation": "u_xx = k(x, 1)"}, "Write k(x), or k alone"),
