@@ -8,12 +8,29 @@ from typing import Any
 import numpy as np
 
 from hspinn_lightning.errors import InputError
-from hspinn_lightning.files.meshes import unique_rows
+from hspinn_lightning.files.meshes import read_mesh, unique_rows
+from hspinn_lightning.files.text import StrPath
+from hspinn_lightning.geometry.contacts import at_crossings, uncovered
 from hspinn_lightning.geometry.facets import Facets, areas
 from hspinn_lightning.geometry.surfaces import Array, Index, Mask
 
 _SNAP = 1e-6
 """Of the box's width: a point this close to a face lies on it, since STL has seven digits."""
+_BLEMISH = 1e-3
+"""The share of a surface that may pass through itself, as a few facets of a scanned or exported one do."""
+
+
+def read_part(path: StrPath) -> dict[str, Any]:
+    """What `read_mesh` gives, unless the file's bodies overlap."""
+    mesh = read_mesh(path)
+    inner, part = np.array(mesh.pop("inner")), Polyhedron(mesh)
+    lost = inner[~part.inside(inner)] if len(inner) else inner
+    if len(spots := lost if len(lost) else part.crossings()):
+        raise InputError(
+            f"{path}: its bodies overlap, as near ({', '.join(f'{x:.6g}' for x in spots[0])}), or touch "
+            "along curved faces whose meshes differ. Fuse them, or in Gmsh join them with BooleanFragments."
+        )
+    return mesh
 
 
 class Polyhedron:
@@ -30,6 +47,7 @@ class Polyhedron:
         self.places = {name: numbers[own] for name, own in by_size}  # a piece is labelled by its last name
         self._outlines = {name: numbers[own] for name, own in mesh["volumes"].items()}
         self._extent = float(np.ptp(self._corners, axis=(0, 1)).max())
+        self.bulge = scale * float(mesh.get("bulge", 0))  # of curved elements, whose facets are flat here
 
     @cached_property
     def _whole(self) -> Facets:
@@ -41,7 +59,7 @@ class Polyhedron:
 
     @property
     def patches(self) -> tuple[Facets, ...]:
-        return (Facets(self._turned_inward(self._surface, self._whole)[1]),)
+        return (Facets(self._exposed()[1]),)
 
     def inside(self, points: Array) -> Mask:
         return self._whole.inside(points)
@@ -68,7 +86,7 @@ class Polyhedron:
 
     def parts(self, low: Array, high: Array) -> Iterator[tuple[tuple[str, ...], Facets]]:
         """The surface in parts, whose facets have the same names and lie on the same face of the box."""
-        numbers, corners = self._turned_inward(self._surface, self._whole)
+        numbers, corners = self._exposed()
         on_faces = [(corners == face).all(axis=1) for face in (low, high)]
         marks = np.column_stack([*(np.isin(numbers, own) for own in self.places.values()), *on_faces])
         kinds, kind = unique_rows(marks)
@@ -76,21 +94,34 @@ class Polyhedron:
             names = tuple(name for name, has in zip(self.places, mark, strict=False) if has)
             yield names, Facets(corners[kind == k], 3 * _SNAP * float((high - low).max()))
 
-    def _beside(self, corners: Array) -> tuple[Array, Array]:
-        """Points just off each facet: on the side that its normal points to, and on the other."""
-        normals, weights = areas(corners), np.sqrt([2, 3, 5][: self.dimension])
-        step = 1e-8 * self._extent * normals / np.linalg.norm(normals, axis=1, keepdims=True)
-        middles = weights @ corners / weights.sum()
-        return middles + step, middles - step
+    def crossings(self) -> Array:
+        """(n, d) points near which the surface passes through itself."""
+        corners, is_hidden = self._turned_inward(self._corners[self._proper])
+        found, sizes = at_crossings(corners, is_hidden), np.linalg.norm(areas(corners), axis=1)
+        return corners[found & (sizes @ found > _BLEMISH * sizes.sum())].mean(axis=1)
 
-    def _turned_inward(self, numbers: Index, solid: Facets) -> tuple[Index, Array]:
-        """The facets with the solid on one side alone, and their corners. A file's order is not trusted."""
-        sizes = np.linalg.norm(areas(self._corners[numbers]), axis=1)
-        numbers = numbers[sizes > 1e-15 * self._extent ** (self.dimension - 1)]
-        corners = self._corners[numbers]
-        ahead, behind = map(solid.inside, self._beside(corners))
-        corners[behind] = corners[behind, ::-1]
-        return numbers[ahead != behind], corners[ahead != behind]
+    @property
+    def _proper(self) -> Index:
+        """The surface's facets, without those that have no area."""
+        sizes = np.linalg.norm(areas(self._corners[self._surface]), axis=1)
+        return self._surface[sizes > 1e-15 * self._extent ** (self.dimension - 1)]
+
+    def _exposed(self) -> tuple[Index, Array]:
+        """The facets, or their parts, with the solid on one side alone: their numbers, and their corners."""
+        numbers = self._proper
+        corners, is_hidden = self._turned_inward(self._corners[numbers])
+        facet, parts = uncovered(corners, is_hidden, _SNAP * self._extent)
+        is_hidden, is_cut = is_hidden[facet], (parts != corners[facet]).any(axis=(1, 2))
+        parts[is_cut], is_hidden[is_cut] = self._turned_inward(parts[is_cut])
+        return numbers[facet[~is_hidden]], parts[~is_hidden]
+
+    def _turned_inward(self, corners: Array) -> tuple[Array, Mask]:
+        """With their normals toward the solid, whatever the file says; and whether both sides are alike."""
+        normals, weights = areas(corners), np.sqrt([2, 3, 5][: self.dimension])
+        step = _SNAP * self._extent * normals / np.linalg.norm(normals, axis=1, keepdims=True)
+        middles = weights @ corners / weights.sum()
+        ahead, behind = self.inside(middles + step), self.inside(middles - step)
+        return np.where(behind[:, None, None], corners[:, ::-1], corners), ahead == behind
 
 
 def sharp_corners(segments: Array) -> tuple[Array, Array]:

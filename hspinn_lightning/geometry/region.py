@@ -18,6 +18,7 @@ Tree = str | tuple[str, "Tree", "Tree"]
 
 TOLERANCE = 1e-6
 """How far outside a point may lie and still count: tables often hold six or seven digits."""
+_NO_PLACE = "no place. Gmsh's format 2.2 loses them if Mesh.SaveAll is on"
 
 
 class Region:
@@ -79,7 +80,7 @@ class Region:
                 raise InputError(f"'{name}' is no part of the region's boundary: it {what}.")
         if name not in (known := ["box", "boundary", "rest", *self._declared]):
             listed = "".join(
-                f" The file of '{key}' names: {', '.join(mesh.places) or 'no place'}."
+                f" The file of '{key}' names: {', '.join(mesh.places) or _NO_PLACE}."
                 for key, mesh in meshes.items()
             )
             known += [place for mesh in meshes.values() for place in mesh.places]

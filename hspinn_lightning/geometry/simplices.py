@@ -58,7 +58,7 @@ def within(
         holds = (first[found.box] + margin <= at) & (at < last[found.box] - margin)
         kept, found = found.take(upright & holds), found.take(~upright)
         for limit, sign in (first, 1), (last, -1):
-            found = _clipped(found, sign * (found.corners[..., axis] - limit[found.box, None]))
+            found = clipped(found, sign * (found.corners[..., axis] - limit[found.box, None]))
         found = pooled([kept, found.take(np.ptp(found.corners[..., axis], axis=1) > rounding)])
     return found
 
@@ -95,7 +95,7 @@ def sliced(simplices: Simplices, heights: Array) -> Simplices:
     return found._replace(corners=section)
 
 
-def _clipped(simplices: Simplices, heights: Array) -> Simplices:
+def clipped(simplices: Simplices, heights: Array) -> Simplices:
     """The parts at a positive height. What is left of a triangle may be two."""
     found, is_above, section = _straddling(simplices, heights)
     tips = found._replace(corners=np.concatenate([found.corners[:, :1], section], axis=1))

@@ -9,8 +9,8 @@ from typing import Any
 
 from hspinn_lightning.errors import InputError
 from hspinn_lightning.files.checkpoint import read_checkpoint
-from hspinn_lightning.files.meshes import read_mesh
 from hspinn_lightning.files.tables import read_table
+from hspinn_lightning.geometry.polyhedra import read_part
 from hspinn_lightning.problem.declarations import outline
 from hspinn_lightning.problem.spec import signature
 from hspinn_lightning.problem.tabulated import has_options
@@ -56,7 +56,7 @@ def read_files(spec: dict[str, Any]) -> None:
                 if path.endswith(".ckpt"):
                     content = _stored(path, keys)
                 elif keys[0] == "shapes":
-                    content = read_mesh(path)
+                    content = read_part(path)
                 elif keys[0] == "tables":
                     name, _ = signature(keys[1])
                     content = read_table(path, [*given.tables[name].arguments, name], missing=[name])

@@ -10,8 +10,8 @@ import trimesh
 from hspinn_lightning.errors import InputError
 from hspinn_lightning.figures.outline import region_figure
 from hspinn_lightning.files import meshes
-from hspinn_lightning.files.meshes import read_mesh
 from hspinn_lightning.geometry.places import Boundary
+from hspinn_lightning.geometry.polyhedra import read_part
 from hspinn_lightning.geometry.quadrature import (
     boundary_rule,
     corners,
@@ -28,7 +28,7 @@ PLANE, SPACE = dict.fromkeys("xy", [-1, 1]), dict.fromkeys("xyz", [-1, 1])
 
 
 def problem(path, domain=PLANE, conditions=("u = 0 on boundary",), region="part", scale=None, **shapes):
-    shapes["part"] = {"mesh": read_mesh(path), "scale": scale}
+    shapes["part"] = {"mesh": read_part(path), "scale": scale}
     spec = {"domain": domain, "equations": ["laplace(u) = 1"], "conditions": list(conditions)}
     return Problem.from_spec(spec | {"shapes": shapes, "region": region})
 
@@ -64,8 +64,8 @@ def length(radius, n=48):
 @pytest.mark.parametrize("binary", [False, True])
 @pytest.mark.parametrize("version", ["2.2", "4.1"])
 def test_gmsh_formats_give_the_same_named_part(ring, version, binary):
-    mesh = read_mesh(ring(version=version, binary=binary))
-    assert mesh == read_mesh(ring())
+    mesh = read_part(ring(version=version, binary=binary))
+    assert mesh == read_part(ring())
     assert {name: len(own) for name, own in mesh["places"].items()} == {"bore": 48, "outer_wall": 48}
     assert [len(each) for each in (mesh["surface"], *mesh["volumes"].values())] == [96] * 3
 
@@ -181,6 +181,81 @@ def test_facets_on_the_faces_of_the_box_and_of_cells(tmp_path):
     assert measures(hollow, 3, 5) == pytest.approx((5.4, 21.4), rel=1e-6)
 
 
+SQUARE = """$MeshFormat
+4.1 0 8
+$EndMeshFormat
+$PhysicalNames
+3
+1 1 "wall"
+1 2 "plate"
+2 1 "plate"
+$EndPhysicalNames
+$Entities
+0 2 1 0
+1 0 0 0 1 1 0 3 1 7 8 0
+2 0 0 0 1 1 0 2 -1 2 0
+1 0 0 0 1 1 0 1 1 0
+$EndEntities
+$Nodes
+1 4 10 40
+2 1 1 4
+10 20 40 30
+0 0 0 0 0
+1 0 0 1 0
+0 1 0 0 1
+1 1 0 1 1
+$EndNodes
+$Elements
+3 5 1 5
+1 1 1 3
+1 10 20
+2 20 30
+3 30 40
+1 2 1 1
+4 10 40
+2 1 3 1
+5 10 20 30 40
+$EndElements
+"""
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n"])
+def test_groups_that_overlap_share_a_name_or_have_a_signed_tag(tmp_path, newline):
+    (path := tmp_path / "square.msh").write_text(SQUARE, newline=newline)
+    mesh = read_part(path)
+    counts = {key: {name: len(own) for name, own in mesh[key].items()} for key in ("places", "volumes")}
+    assert counts == {"places": {"wall": 4, "group_7": 3, "group_8": 3, "plate": 1}, "volumes": {"plate": 4}}
+
+
+def blocks(path, *bounds):
+    trimesh.util.concatenate([trimesh.creation.box(bounds=each) for each in bounds]).export(path)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("upper", "volume", "surface"),
+    [
+        ([[0, 0, 0], [0.5, 0.5, 0.5]], 0.625, 5),
+        ([[-0.2, -0.3, 0], [0.3, 0.2, 0.5]], 0.625, 5),
+        ([[-0.5, -0.5, 0], [0.5, 0.5, 0.5]], 1, 6),
+        ([[0.4, -0.9, 0], [0.9, 0.1, 0.5]], 0.75, 6.38),
+        ([[0.5, -0.5, 0], [1, 0.5, 0.5]], 0.75, 6.5),
+    ],
+    ids=["at a corner", "in the middle", "face to face", "overhanging", "along an edge"],
+)
+def test_what_two_bodies_cover_of_each_other_is_no_boundary(tmp_path, upper, volume, surface):
+    path = blocks(tmp_path / "two.stl", [[-0.5, -0.5, -0.5], [0.5, 0.5, 0]], upper)
+    assert measures(problem(path, SPACE).region, 2, 5) == pytest.approx((volume, surface), rel=1e-6)
+
+
+def test_a_body_within_another_is_a_cavity_and_one_that_passes_through_it_is_refused(tmp_path):
+    outer, path = [[-1, -1, -1], [1, 1, 0]], tmp_path / "two.stl"
+    region = problem(blocks(path, outer, [[0, 0, -0.7], [0.5, 0.5, -0.2]]), SPACE).region
+    assert measures(region, 1, 5) == pytest.approx((3.875, 17.5), rel=1e-6)
+    with pytest.raises(InputError, match="two.stl: its bodies overlap, as near"):
+        read_part(blocks(path, outer, [[0, 0, -0.3], [0.5, 0.5, 0.5]]))
+
+
 def solids(part):
     top = part.face_normals[:, 2] > 0.5
     texts = (trimesh.exchange.stl.export_stl_ascii(part.submesh([own], append=True)) for own in (top, ~top))
@@ -231,7 +306,7 @@ def test_bad_files(ring, tube, tmp_path, monkeypatch):
     def refusal(name, content):
         (tmp_path / name).write_bytes(content)
         with pytest.raises(InputError) as caught:
-            read_mesh(tmp_path / name)
+            read_part(tmp_path / name)
         return str(caught.value)
 
     whole, text = tube.export(file_type="stl"), solids(tube).encode()
@@ -243,7 +318,7 @@ def test_bad_files(ring, tube, tmp_path, monkeypatch):
             assert "cut short" in refusal(name, cut)
     assert "Gmsh mesh (.msh)" in refusal("a.step", whole)
     with pytest.raises(InputError, match="no such file"):
-        read_mesh(tmp_path / "none.msh")
+        read_part(tmp_path / "none.msh")
     monkeypatch.setattr(meshes, "MAX_FACETS", 100)
     assert "256 facets are more than the limit" in refusal("a.stl", whole)
     monkeypatch.setattr(meshes, "MAX_MESH_BYTES", 100)
