@@ -61,6 +61,7 @@ class Batch:
     def residuals(self, network: Network, weights: Sequence[Tensor]) -> Iterator[tuple[Chunk, Tensor]]:
         """Chunk by chunk, the relative residuals, of shape (rows, points)."""
         for chunk in self.chunks:
+            self.team.poll_alone()
             yield chunk, torch.stack([chunk.fold(r) for r in chunk.evaluator(network, weights, chunk.points)])
 
     @torch.no_grad()

@@ -16,6 +16,7 @@ from hspinn_lightning.algebra.program import Function, Program
 from hspinn_lightning.algebra.symbols import Partial, partials
 from hspinn_lightning.loss.nodes import local_form
 from hspinn_lightning.loss.terms import Group, Row
+from hspinn_lightning.problem.magnitudes import balanced_guesses
 from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.problem.sampling import Array, Columns
 from hspinn_lightning.problem.wellposed import slopes_of
@@ -57,7 +58,7 @@ class Gauge:
         self.is_equation = is_equation
         self._expression, self._program = residual, program or Program()
         self._slopes = slopes_of(residual, problem.fields, self._program)
-        self._values: dict[str, Array | float] = {**probes, **problem.unknowns}
+        self._values: dict[str, Array | float] = {**probes, **balanced_guesses(problem)}
         # The sizes of the slopes that do not depend on the fields, as in a linear problem.
         known = self._values.keys()
         self._fixed = {
