@@ -14,7 +14,7 @@ from hspinn_lightning.optim.team import Team
 from hspinn_lightning.problem.sampling import Array, Columns, Draw, Sampling
 from hspinn_lightning.run.stage import Stage
 
-PASS_WORK, STEP_WORK = 8, 6e7
+PASS_WORK, STEP_WORK = 8, 1e8
 """The operations of a gradient for each residual, weight and derivative, and those of a step of any size."""
 
 
