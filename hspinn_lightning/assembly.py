@@ -16,7 +16,15 @@ from hspinn_lightning.loss.formulation import Formulation, FormulationSettings
 from hspinn_lightning.optim.team import Team
 from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.problem.sampling import Sampling
-from hspinn_lightning.run.options import HALF, MEMORY, NetworkSettings, read, require_choice, require_number
+from hspinn_lightning.run.options import (
+    HALF,
+    MEMORY,
+    TOLERANCE,
+    NetworkSettings,
+    read,
+    require_choice,
+    require_number,
+)
 from hspinn_lightning.run.progress import Plan, Progress, Steps
 from hspinn_lightning.run.state import Run
 from hspinn_lightning.run.storage import require_network, stored_formulation
@@ -43,22 +51,33 @@ def read_settings(given: Settings) -> dict[str, Any]:
         require_choice("mask", mask, "polynomial", "tanh")
     if (dtype := str(given["dtype"]).removeprefix("torch.")) not in ("float64", "float32"):
         raise InputError(f"model.dtype: '{dtype}' is not offered. {HALF} Use float64 or float32.")
+    return (
+        _aims(given["tolerance"], accuracy)
+        | {
+            "constraints": given["constraints"],
+            "initial": given["initial"],
+            "dtype": dtype,
+            "network": None
+            if isinstance(network, nn.Module)
+            else asdict(read(NetworkSettings, network, "network")),
+            "frame": dict(given["frame"] or {}),
+            "lifting": dict(given["lifting"] or {}),
+            "mask": mask if isinstance(mask, str) else dict(mask),
+            "regulariser": float(given["regulariser"]),
+            "estimate": given["estimate"],
+            "memory": float(memory),
+        }
+        | {kind.name: asdict(read(kind.Settings, given.get(kind.name), kind.name)) for kind in STAGES}
+    )
+
+
+def _aims(tolerance: float | None, accuracy: float | None) -> dict[str, Any]:
+    """`is_patient` says that the user named an aim, which is then pursued even where digits are dear."""
     return {
-        "constraints": given["constraints"],
-        "initial": given["initial"],
-        "dtype": dtype,
-        "tolerance": float(given["tolerance"]),
-        "network": None
-        if isinstance(network, nn.Module)
-        else asdict(read(NetworkSettings, network, "network")),
-        "frame": dict(given["frame"] or {}),
-        "lifting": dict(given["lifting"] or {}),
-        "mask": mask if isinstance(mask, str) else dict(mask),
-        "regulariser": float(given["regulariser"]),
+        "tolerance": TOLERANCE if tolerance is None else float(tolerance),
         "accuracy": accuracy,
-        "estimate": given["estimate"],
-        "memory": float(memory),
-    } | {kind.name: asdict(read(kind.Settings, given.get(kind.name), kind.name)) for kind in STAGES}
+        "is_patient": tolerance is not None or accuracy is not None,
+    }
 
 
 def formulate(problem: Problem, settings: Settings) -> Formulation:
@@ -122,6 +141,7 @@ def restore_run(
 ) -> Run:
     """The run that `store` described, on the device of its weights `x`."""
     clock, formulation = time.perf_counter(), stored_formulation(stored, problem)
+    settings = {**settings, "is_patient": settings["is_patient"] or stored["model"]["tolerance"] is not None}
     plan, progress = Plan(**stored["plan"]).with_steps(_asked(settings)), Progress(**stored["progress"])
     run = Run(
         formulation, plan, progress, settings, sampling, x, team, own, _unpatchable, kinds=STAGES, clock=clock
@@ -147,4 +167,5 @@ def open_run(checkpoint: Mapping[str, Any], network: nn.Module | None) -> Run:
     settings = {"accuracy": None, "estimate": True, "memory": MEMORY} | stored[
         "model"
     ]  # older runs lack them
+    settings |= _aims(settings["tolerance"], settings["accuracy"])
     return restore_run(stored, problem, settings, sampling, state["weights"], Team(), own)

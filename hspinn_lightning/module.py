@@ -54,6 +54,7 @@ class HSPINN(RunModule):
         initial: hard builds the initial conditions in too.
         dtype: float64 or float32.
         tolerance: Stop once the relative residual on fresh points is below this. It trades time for digits.
+            If left out 1e-8, but without an accuracy the solver may end sooner, once more digits are dear.
         network: The built-in network's settings, or a module of your own from (points, inputs) to
             (points, fields).
         frame: Speeds at which periodic features travel, as in {x: 30}. Ignored when soft.
@@ -76,7 +77,7 @@ class HSPINN(RunModule):
         constraints: Literal["hard", "soft"] = "hard",
         initial: Literal["soft", "hard"] = "soft",
         dtype: str = "float64",
-        tolerance: float = 1e-8,
+        tolerance: float | None = None,
         network: NetworkSettings | nn.Module = NetworkSettings(),  # noqa: B008  (never changed)
         frame: Expressions | None = None,
         lifting: Expressions | None = None,

@@ -19,9 +19,9 @@ _WRITERS = (
 
 def _failed_write(error: BaseException | None) -> OSError | None:
     """The error of a logger's file that lies behind `error`. Lightning wraps it in a `ValueError`."""
-    while error and not isinstance(error, OSError):
-        error = error.__cause__
-    frames = traceback.walk_tb(error and error.__traceback__)  # type: ignore[arg-type]
+    if not isinstance(error, OSError):
+        return _failed_write(error.__cause__) if error else None
+    frames = traceback.walk_tb(error.__traceback__)
     is_loggers = any(frame.f_globals.get("__name__", "").startswith(_WRITERS) for frame, _ in frames)
     return error if is_loggers else None
 

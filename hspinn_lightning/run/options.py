@@ -9,6 +9,7 @@ from hspinn_lightning.ansatz.activations import ACTIVATIONS
 from hspinn_lightning.errors import InputError, did_you_mean
 
 Settings = TypeVar("Settings")
+TOLERANCE = 1e-8
 MEMORY = 6.0
 """GiB that each process may use, unless the user says."""
 HALF = "Derivatives of a network lose all their digits in half or mixed precision."

@@ -21,11 +21,14 @@ _SHAPING = ("constraints", "initial", "dtype", "frame", "lifting", "mask")
 def store(run: Run) -> dict[str, Any]:
     """The derived liftings and scales are kept too: the weights mean nothing beside other ones."""
     formulation, lifted = run.formulation, run.formulation.lifted
+    arguments = dict(run.settings)  # of HSPINN, which give these settings again
+    if not arguments.pop("is_patient"):
+        arguments["tolerance"] = None
     return {
         "format": FORMAT,
         "problem": dict(formulation.problem.spec),
         "sampling": asdict(run.sampling),
-        "model": dict(run.settings),
+        "model": arguments,
         "seed": formulation.settings.seed,
         "form": asdict(formulation.settings),
         "scales": {name: asdict(scale) for name, scale in formulation.scales.items()},

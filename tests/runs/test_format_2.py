@@ -65,6 +65,12 @@ def test_a_checkpoint_opens_with_the_values_of_the_release(name):
         assert solution.error(**points(solution))["u"] == pytest.approx(ERRORS[name], rel=1e-6, abs=1e-14)
 
 
+def test_a_run_of_the_release_pursues_its_tolerance_and_gets_the_usual_memory():
+    model = hs.HSPINN.load_from_checkpoint(stored("newton"))
+    for settings in model.settings, model.run.settings:
+        assert (settings["tolerance"], settings["is_patient"], settings["memory"]) == (1e-8, True, 6)
+
+
 def test_constants_quantities_and_the_time_reached_open_too():
     fitted, march = hs.load(stored("fitted")), hs.load(stored("march"))
     assert fitted.unknowns == pytest.approx({"k": 3.999800253607109}, abs=1e-12)

@@ -8,6 +8,7 @@ import torch
 from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint
 
 import hspinn_lightning as hs
+from hspinn_lightning.cli.commands import CommandLine
 from hspinn_lightning.files.checkpoint import read_checkpoint
 from hspinn_lightning.stages import gauss_newton_stage
 
@@ -80,6 +81,15 @@ def test_a_finished_run_takes_more_steps_and_a_later_stage(train):
     more = train(problem(), resume=again.last, adam={"steps": 6}, gauss_newton={"steps": 3})
     assert more.summary["steps"] == {"adam": 6, "lbfgs": 0, "gauss_newton": 3, "patches": 0}
     assert more.model.progress.lowest < first.model.progress.lowest
+
+
+@pytest.mark.parametrize("aim", [{}, {"tolerance": 1e-8}, {"accuracy": 1e-6}], ids=str)
+def test_a_checkpoint_remembers_whether_the_user_named_an_aim(train, aim):
+    last = train(problem(), {"max_steps": 1}, **SMALL | aim).last
+    loaded, resumed = hs.HSPINN.load_from_checkpoint(last), train(problem(), {"max_steps": 2}, last, **SMALL)
+    command = CommandLine("fit", [f"--ckpt_path={last}"])
+    for each in loaded, loaded.run, resumed.model.run, command.model:
+        assert (each.settings["tolerance"], each.settings["is_patient"]) == (1e-8, bool(aim))
 
 
 def test_max_time_counts_anew_after_resuming(train, capsys):
