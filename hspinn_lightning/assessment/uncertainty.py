@@ -16,6 +16,20 @@ from hspinn_lightning.loss.approximation import Approximation
 
 CORRELATED = 0.9
 """Above this a correlation is worth a line of the closing message."""
+LEAST_SPARE = 0.5
+"""The noise can be told once about one reading is to spare. The count is an estimate, and no whole number."""
+PEAK = 3
+"""The largest error that the noise causes, over its root mean square."""
+OPEN_SHARE, OPEN_LIMITS = 0.3, (1e-4, 0.05)
+"""An unknown is named if its part in the null space is above this share of its value, within these limits."""
+TIED = 0.1
+"""Two unknowns change together if their parts in the null space have a cosine above this."""
+SAME_RATE = 0.05
+"""Unknowns whose relative changes agree to this share keep their ratios."""
+SMALL = 0.1
+"""In standard errors: a distance that does not matter, be it from a bound or by rounding."""
+LOST_DIGITS = 1e-6
+"""Relative to a constant: rounding that is worth a notice, unless the standard error hides it."""
 
 
 @dataclass
@@ -34,7 +48,7 @@ class Uncertainty:
     def noise(self) -> dict[str, float | None]:
         """What was read → the standard deviation of a reading, if there are enough to tell."""
         spare = self.findings.get("spare", {})
-        return {name: self.findings["noise"][name] if spare[name] > 0.5 else None for name in spare}
+        return {name: self.findings["noise"][name] if spare[name] > LEAST_SPARE else None for name in spare}
 
     @property
     def _is_known(self) -> bool:
@@ -68,14 +82,14 @@ class Uncertainty:
 
     @cached_property
     def measures(self) -> dict[str, dict[str, float]]:
-        """The same errors as an estimate states them, with three times their size as the largest."""
+        """The same errors in the three measures that an estimate has."""
         if not (errors := self.field_errors):
             return {}
         scales, found = self.solution.formulation.scales, {}
         for (name, error), values in zip(errors.items(), Probes(self.solution).values, strict=True):
             norm = float(np.sqrt(np.mean(values**2))) or scales[name].amplitude
             width = field_range(values, scales[name].amplitude)
-            found[name] = {"rel_l2": error / norm, "rel_range": error / width, "max_abs": 3 * error}
+            found[name] = {"rel_l2": error / norm, "rel_range": error / width, "max_abs": PEAK * error}
         return found
 
     @property
@@ -86,20 +100,24 @@ class Uncertainty:
 
     @cached_property
     def openings(self) -> Openings:
-        """Each unseen change holds the unknowns' parts in it, in units in which their values are `shares`."""
+        """The unknowns that have a part in the null space, in groups that change together.
+
+        `unseen` is an orthonormal basis of it, in units in which the unknowns' values are `shares`.
+        """
         unseen, shares = self.findings.get("unseen", []), self.findings.get("shares", {})
         if not unseen:
             return Openings()
         changes = np.array([[each[name] for name in shares] for each in unseen])
-        overlap = changes.T @ changes  # the projection onto them, which tells what changes together
+        overlap = changes.T @ changes  # the projector onto the null space
         sizes = np.sqrt(overlap.diagonal())
-        is_open = sizes > np.clip(0.3 * np.abs(list(shares.values())), 1e-4, 0.05)
-        is_tied = (abs(overlap) > 0.1 * np.outer(sizes, sizes)) & np.outer(is_open, is_open)
+        is_open = sizes > np.clip(OPEN_SHARE * np.abs(list(shares.values())), *OPEN_LIMITS)
+        is_tied = (abs(overlap) > TIED * np.outer(sizes, sizes)) & np.outer(is_open, is_open)
         names, found = list(shares), Openings()
         for group in dict.fromkeys(tuple(np.flatnonzero(row)) for row in is_tied[is_open]):
             values, axes = np.linalg.eigh(overlap[np.ix_(group, group)])
             own = [names[k] for k in group]
-            rates = axes[:, -1] / [shares[name] or 1 for name in own] if values.sum() < 1.5 else None
+            dimension = round(values.sum())  # the trace of a projector
+            rates = axes[:, -1] / [shares[name] or 1 for name in own] if dimension <= 1 else None
             found += Openings(own, [self._finding(own, rates)])
         return found
 
@@ -110,7 +128,7 @@ class Uncertainty:
         if len(names) == 1:
             return f"The readings hardly depend on {names[0]}. Give it a value, or add readings that do."
         known = "a combination of them is known"
-        if rates is not None and np.allclose(rates, rates[0], rtol=0.05, atol=0):
+        if rates is not None and np.allclose(rates, rates[0], rtol=SAME_RATE, atol=0):
             known = "their ratio is known" if len(names) == 2 else "their ratios are known"
             if self._values.keys() >= set(names):
                 first = self._values[names[0]]
@@ -122,6 +140,7 @@ class Uncertainty:
         return f"The readings cannot tell {listed} apart: only {known}. Give one of them a value."
 
     def _is_product(self, a: str, b: str) -> bool:
+        """Whether doubling one and halving the other changes no equation and no condition."""
         problem, traded = (
             self.solution.formulation.problem,
             {symbol(a): 2 * symbol(a), symbol(b): symbol(b) / 2},
@@ -142,12 +161,16 @@ class Uncertainty:
             yield "The unknowns were still moving when the fit ended. Try other first guesses."
         for name, error in self.errors.items():
             for end in problem.bounds.get(name, ()) if error else ():
-                if abs(self._values[name] - end) < 0.1 * (error or 0):
+                if abs(self._values[name] - end) < SMALL * (error or 0):
                     yield f"{name} lies on its bound, {end:g}, which its standard error takes no account of."
+            # A constant without bounds is stored as its distance from the guess.
+            rounding = 0 if name in problem.bounds else math.ulp(problem.unknowns[name])
+            if rounding > max(SMALL * (error or 0), LOST_DIGITS * abs(self._values[name])):
+                yield f"{name} is so far below its first guess that it is rounded to {rounding:.0e}. Guess lower."
 
     @property
     def remarks(self) -> Iterator[str]:
-        """For the closing message."""
+        """Sentences for the closing message."""
         for a, b in itertools.combinations(correlations := self.correlations, 2):
             if abs(correlations[a][b]) > CORRELATED:
                 yield f"The errors of {a} and {b} have a correlation of {correlations[a][b]:.3f}."

@@ -1,6 +1,7 @@
 """All that a fit changes, as one vector θ: the problem's unknowns, then the series of its fitted fields."""
 
 import math
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,25 @@ from hspinn_lightning.patches.posterior import Posterior, Series
 
 GROWTH = 10
 """A step may take an unknown so much further from zero than toward it."""
+TO_BOUND, AT_BOUND = 0.99, 1e-9
+"""A step goes this share of the way to a bound. Within this share of its size, an unknown all but stops."""
+FIELD_POINTS = 2048
+"""The points of the region at which a fitted field is matched to its start, and kept in the trust region."""
+CUTOFF = 1e-3
+"""Singular values below this are dropped in that match, since nothing holds a series outside the region."""
 BAND = 129
 """The points at which the standard error of a function of one argument is kept."""
 
 
 class Parameters:
+    """The layout of θ, its scaling and its trust region.
+
+    Attributes:
+        names: of the problem's unknowns: the constants, and the coefficients of the functions of a field.
+        expansions: of all unknown functions, those of a field first.
+        series: where in θ each of them stands.
+    """
+
     def __init__(self, blueprint: FitBlueprint) -> None:
         self.problem = problem = blueprint.problem
         self._ansatz, self._scales = blueprint.formulation.ansatz, blueprint.formulation.scales
@@ -33,22 +48,23 @@ class Parameters:
                     [self.names.index(c) for c in problem.unknown_functions[each.name].coefficients]
                 )
             self.series.append(Series(where, len(each.box), each.degree))
-        self._points = blueprint.groups[0].probes(2048)
+        self._points = blueprint.groups[0].probes(FIELD_POINTS)
         pairs = zip(self.expansions, self.series, strict=True)
         self._fields = [(e.name, s.where, e.at(self._points)) for e, s in pairs if e in blueprint.expansions]
 
     def first_series(self, start: Approximation) -> list[float]:
-        """Nearest to the start. Outside the region nothing holds a series, so high terms are damped."""
+        """The coefficients of the fitted fields that match the start, by least squares."""
         found: list[float] = []
         for name, _, basis in self._fields:
             values = start.arrays([symbol(name)], self._points)[0]
             mean = values.mean()
             found += (
-                np.linalg.lstsq(basis, values - mean, rcond=1e-3)[0] + mean * np.eye(basis.shape[1])[0]
+                np.linalg.lstsq(basis, values - mean, rcond=CUTOFF)[0] + mean * np.eye(basis.shape[1])[0]
             ).tolist()
         return found
 
     def vector(self, offsets: Tensor, series: list[float]) -> Array:
+        """θ, from the ansatz's offsets of the unknowns and the coefficients of the fitted fields."""
         return np.array([*map(float, self._ansatz.unknowns(offsets).values()), *series])
 
     def split(self, vector: Array) -> list[Array]:
@@ -66,10 +82,13 @@ class Parameters:
             found.append(sum(logs) if logs else (value - guess) / (abs(guess) or 1))
         return like.new_tensor(found)
 
-    def units(self, vector: Array) -> Array:
-        """The size of each entry: its value or its guess, whichever is larger. A function's share theirs."""
+    def units(self, vector: Array, guesses: Mapping[str, float]) -> Array:
+        """The size of each entry: its value or its first guess, whichever is larger.
+
+        `guesses` replace the problem's. The coefficients of a function all take the largest of their sizes.
+        """
         units = np.zeros(self.size)
-        units[: len(self.names)] = [abs(guess) or 1 for guess in self.problem.unknowns.values()]
+        units[: len(self.names)] = [abs(guess) or 1 for guess in (guesses or self.problem.unknowns).values()]
         for name, where, _ in self._fields:
             units[where] = max(abs(self._scales[name].offset), self._scales[name].amplitude)
         units = np.maximum(units, np.abs(vector))
@@ -77,36 +96,63 @@ class Parameters:
             units[each.where] = units[each.where].max()
         return units
 
-    def basis(self, vector: Array) -> Array:
-        """From the z of `Posterior` to θ."""
-        basis = np.diag(self.units(vector))
+    def basis(self, units: Array) -> Array:
+        """The matrix B with θ = Bz, for the scaled unknowns z of `Posterior`."""
+        basis = np.diag(units)
         for expansion, each in zip(of_fields(self.problem), self.series, strict=False):
             basis[np.ix_(each.where, each.where)] @= expansion.to_bernstein()
         return basis
 
-    def step(self, posterior: Posterior, vector: Array, radius: float) -> tuple[Array, bool]:
-        """Within the bounds and at most the share `radius` of the way to zero; and whether that held it.
+    def step(
+        self, posterior: Posterior, vector: Array, units: Array, radius: float, in_logs: bool
+    ) -> tuple[Array, bool]:
+        """The Gauss–Newton step within the bounds and the trust region; and whether it ends on the latter.
 
-        Most unknowns are properties of materials, and the equations have no solution beyond zero.
+        The trust region is a box that reaches the share `radius` of the way to zero, since most unknowns are
+        properties of materials, and the equations have no solution beyond zero. A fitted field is held to the
+        same at each point, by shortening the whole step. `in_logs` is for a step that `exponential` bends.
         """
-        count, units = len(self.names), self.units(vector)
-        low, high = np.full(self.size, -np.inf), np.full(self.size, np.inf)
-        low[:count], high[:count] = reach = _reach(vector[:count], units[:count], radius)
+        count = len(self.names)
+        box, reach = np.repeat([[-np.inf], [np.inf]], self.size, axis=1), _reach(vector, units, radius)
+        box[:, :count] = reach[:, :count]
         for name, ends in self.problem.bounds.items():
             k = self.names.index(name)
             room = np.array(ends) - vector[k]
-            room = np.where(abs(room) > 1e-9 * units[k], 0.99 * room, 1e-3 * room)
-            low[k], high[k] = max(low[k], room[0]), min(high[k], room[1])
-        step, share = posterior.step(low, high), 1.0
+            room *= np.where(abs(room) > AT_BOUND * units[k], TO_BOUND, 1 - TO_BOUND)
+            box[:, k] = max(box[0, k], room[0]), min(box[1, k], room[1])
+        if in_logs:
+            box, reach = (self._bent(vector, each, np.log1p) for each in (box, reach))
+        step, share = posterior.step(*box), 1.0
         for _, where, basis in self._fields:
             values, change = basis @ vector[where], basis @ step[where]
-            down, up = _reach(values * (values.min() * values.max() > 0), units[where[0]], radius)
+            has_one_sign = values.min() * values.max() > 0
+            down, up = _reach(values * has_one_sign, units[where[0]], radius)
             share = min(share, 1 / max((change / down).max(), (change / up).max(), 1))
-        is_short = share < 1 or np.isclose(step[:count], reach, rtol=1e-6, atol=0).any()
-        return share * step, bool(is_short)
+        is_on_edge = share < 1 or np.isclose(step[:count], reach[:, :count], rtol=1e-6, atol=0).any()
+        return share * step, bool(is_on_edge)
+
+    def exponential(self, vector: Array, step: Array) -> Array:
+        """The change of θ if the step is taken in log θ, to θ·exp(δθ/θ), for the constants that it enlarges.
+
+        The misfit of a law such as A·exp(-E/T) or k·u^n has a valley that is straight only in log A or log k.
+        A constant that shrinks does so linearly, so that it can still change its sign.
+        """
+        return self._bent(vector, step, np.expm1)
+
+    def _bent(self, vector: Array, steps: Array, function: Callable[[Array], Array]) -> Array:
+        """θ·function(δθ/θ) for the constants that δθ takes away from zero, and δθ for all else."""
+        is_constant = np.isin(np.arange(self.size), [self.names.index(c) for c in self.problem.constants])
+        grows = is_constant & (np.sign(steps) == np.sign(vector)) & (vector != 0)
+        rates = np.divide(steps, vector, out=np.zeros_like(steps), where=grows)
+        return np.where(grows, vector * function(rates), steps)
 
     def findings(self, posterior: Posterior, vector: Array) -> dict[str, Any]:
-        """Plain data, as `Uncertainty` takes them."""
+        """The result as plain data, for `Uncertainty`. Checkpoints hold it by these keys.
+
+        values, covariance: of the constants. noise, spare: as in `Posterior`. bands: the standard error of
+        each function of one argument, along it. shares: each constant, or function's mean, over its size.
+        unseen: the null space, as each one's part in each direction.
+        """
         constants, root = self.problem.constants, posterior.root()
         where = {name: self.names.index(name) for name in constants}
         own = root[list(where.values())]
@@ -130,7 +176,7 @@ class Parameters:
 
 
 def _reach(values: Array, units: Array | float, radius: float) -> Array:
-    """(2, values): the least and the greatest change."""
+    """(2, values): the least and the greatest change that the trust region allows."""
     away = GROWTH * radius * np.maximum(abs(values), units)
     toward = radius * abs(values)
     return np.array([-np.where(values > 0, toward, away), np.where(values < 0, toward, away)])

@@ -1,8 +1,14 @@
-"""How the readings move with the unknowns while the equations stay enforced.
+"""The sensitivities of the readings to the unknowns θ, with the equations enforced.
 
-Newton's method solves for the fields alone. The readings are weak rows of that, and settle only what the
-conditions leave open. With θ the change of the unknowns, the weights then follow by d₀ + Zθ and leave the
-residuals ρ + Gθ. The readings' rows of G are the sensitivities S, without what such open parts can imitate.
+Newton's method solves for the fields alone. The readings are rows of that least-squares problem, with so
+small a weight that they settle only what the conditions leave open. Let R be all its residuals, J their
+Jacobian in the fields' weights, and B that in θ. After a step δθ the best weights change by d₀ + Z δθ, and
+leave the residuals ρ + G δθ, where
+
+    [Z | d₀] = -J⁺[B | R]    and    [G | ρ] = (I - JJ⁺)[B | R].
+
+This is variable projection (Golub and Pereyra 1973), and it costs one solve with Newton's factor for each
+unknown. The readings' rows of G are the sensitivities S, less what the open part of the fields can imitate.
 """
 
 import math
@@ -20,17 +26,21 @@ from hspinn_lightning.loss.terms import OBSERVED, Group
 from hspinn_lightning.patches.expansions import Expansion
 from hspinn_lightning.patches.linearisation import PatchEquations
 from hspinn_lightning.patches.newton import Newton
-from hspinn_lightning.patches.posterior import Readings
+from hspinn_lightning.patches.posterior import UNSEEN, Readings
 from hspinn_lightning.patches.rows import Rows
 from hspinn_lightning.patches.space import PatchSpace
 from hspinn_lightning.patches.tiling import READINGS
 
 PROBES = 8
 """Draws of made-up noise, to count how much of it the fields follow (Hutchinson's estimate of a trace)."""
+LEAST_WEIGHT = 1 / 30
+"""Of its usual weight, for a noisy field's readings. They must still settle what conditions leave open."""
+COLUMNS_PER_SOLVE = 8
+"""So many further right-hand sides cost as much work as one solve."""
 
 
 def observed(space: PatchSpace) -> dict[str, Group]:
-    """By the name of what was read."""
+    """The groups of readings, by the name of what was read."""
     groups = (each for each in space.blueprint.groups if each.role == "observations")
     return {each.rows[0].term.removeprefix("observations_"): each for each in groups}
 
@@ -49,26 +59,36 @@ def _batches(equations: PatchEquations, group: Group) -> Iterator[tuple[Rows, Te
 
 
 def amplitude_of(newton: Newton, name: str) -> float:
-    """Of a field, or of the readings of an unknown function of one."""
+    """The amplitude of a field or, for an unknown function of a field, its largest reading."""
     if name in (fields := newton.space.blueprint.fields):
         return float(newton.amplitudes[fields.index(name)])
     return float(np.abs(_values(observed(newton.space)[name])).max()) or 1.0
 
 
 def _root(group: Group) -> float:
-    """Of the quadrature weight that each reading has."""
+    """The square root of the quadrature weight that each reading has."""
     return math.sqrt(READINGS / len(_values(group)))
 
 
 def weights_for(newton: Newton, noise: Mapping[str, float]) -> dict[str, float]:
-    """For a reading of each field: in proportion to one over its noise where that is known, within limits."""
+    """The weight of one reading of each field: as 1/noise where that is known, and else as 1/amplitude."""
     groups = observed(newton.space)
     usual = {name: _root(group) / amplitude_of(newton, name) for name, group in groups.items()}
     each = min((usual[name] * noise[name] for name in noise), default=0)
-    return usual | {name: max(each / noise[name], usual[name] / 30) for name in noise}
+    return usual | {name: max(each / noise[name], LEAST_WEIGHT * usual[name]) for name in noise}
+
+
+def deviance(space: PatchSpace, readings: Mapping[str, Readings], step: Array) -> float:
+    """Σ n log ‖S·step + r‖² over the fields: -2 log likelihood at the likeliest noise, but for a constant."""
+    total = 0.0
+    for name, group in observed(space).items():
+        own, least = readings[name], UNSEEN * np.linalg.norm(_values(group)) or np.finfo(float).tiny
+        total += 2 * own.count * math.log(math.hypot(*own.rows @ np.append(step, 1), own.outside**0.5, least))
+    return total
 
 
 def weigh(newton: Newton, weights: Mapping[str, float]) -> None:
+    """Give the readings these weights in Newton's equations."""
     for name, group in observed(newton.space).items():
         for rows, _ in _batches(newton.equations, group):
             newton.equations.sizes[rows] = torch.full_like(rows.blocks.emphasis, _root(group) / weights[name])
@@ -93,7 +113,7 @@ def _of(solution: Approximation, expressions: Sequence[sympy.Expr], rows: Rows) 
 
 
 def take_as_fitted(newton: Newton, solution: Approximation) -> None:
-    """Keep a solution's unknown functions, and its values in place of the readings: no noise is left."""
+    """Hold the unknown functions at a solution's, and put its values in place of the noisy readings."""
     equations, names = newton.equations, [symbol(each.name) for each in _expansions(newton.space)]
     for rows in equations.interior if names else ():
         equations.targets[rows] = _aim(rows, _of(solution, names, rows).unbind(1))
@@ -104,7 +124,13 @@ def take_as_fitted(newton: Newton, solution: Approximation) -> None:
 
 
 class Sensitivities:
-    """At Newton's guess, where its factor must have been taken. `weights` are those of the readings."""
+    """Taken at Newton's guess, where its factor must have been taken too. `weights` are the readings'.
+
+    Attributes:
+        changes: [Z | d₀], as (cells, weights of a cell, unknowns + 1).
+        readings: the rows of [G | ρ] that belong to each field's readings.
+        model: the other rows, of the equations and conditions, compressed to a triangle.
+    """
 
     def __init__(self, newton: Newton, weights: Mapping[str, float]) -> None:
         self._equations = equations = newton.equations
@@ -119,7 +145,8 @@ class Sensitivities:
             self._columns(interior, stated + k, each.terms, lambda rows, e=each: -e.basis(rows.columns))
             for k, each in enumerate(series)
         ]
-        # A change that only rescales an equation has that equation's residual as its column.
+        # Rescaling an equation changes nothing but for the discretisation's error, which the response to
+        # this column, the equation's own residual, therefore measures.
         rescalings = [
             self._columns(interior, k, 1, lambda rows, k=k: values[rows][:, k, ..., None])
             for k in range(stated)
@@ -129,8 +156,8 @@ class Sensitivities:
         columns = torch.cat([linearisation.by_constants, *by_series, residuals, *rescalings, *probes], dim=1)
         count = columns.shape[1] - stated - PROBES * len(groups)
         changes, rest = linearisation.response(columns)
-        newton.work += newton.space.solve_work * (1 + columns.shape[1] / 8)
-        self.changes = changes[..., :count]  # Z and then d₀, as (cells, weights, unknowns + 1)
+        newton.work += newton.space.solve_work * (1 + columns.shape[1] / COLUMNS_PER_SOLVE)
+        self.changes = changes[..., :count]
         self._followed, self._shape = changes[..., count + stated :], newton.guess.weights.shape
 
         self.readings: dict[str, Readings] = {}
@@ -154,7 +181,7 @@ class Sensitivities:
                 amplitude=amplitude_of(newton, name),
                 weight=weights[name],
             )
-        self.model = self._triangle(rest[is_model, :count])  # the rows of the equations and conditions
+        self.model = self._triangle(rest[is_model, :count])
 
     def field_errors(self, root: Array, noise: Mapping[str, float]) -> list[float]:
         """Each field's root-mean-square error from the noise. The unknowns' covariance is root·rootᵀ."""

@@ -13,15 +13,16 @@ from hspinn_lightning.algebra.symbols import symbol
 from hspinn_lightning.errors import InputError, did_you_mean
 
 TERMS = 12
-"""Of an unknown function of a field."""
+"""The coefficients of an unknown function of a field. Its prior decides how many of them count."""
 
 
 @dataclass(frozen=True)
 class UnknownFunction:
-    """One of coordinates is a field with no equation. One of a field is a polynomial over `span`.
+    """A function to be fitted. One of coordinates, a(x, y), is a field that has no equation.
 
-    That is Σ c_i B_i in Bernstein's basis: equal coefficients give a constant, their differences are its
-    derivatives, and bounds on them bound it. They are hidden unknowns. Beyond the span it holds its ends.
+    One of a field, k(T), is the polynomial Σ c_i B_i(T) in Bernstein's basis on `span`, and constant beyond.
+    In this basis equal coefficients give a constant, and bounds on the coefficients bound the function. They
+    join the problem's unknowns under the names k[00], k[01], and so on.
     """
 
     name: str

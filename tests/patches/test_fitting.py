@@ -2,11 +2,15 @@
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 from scipy.optimize import curve_fit
 
 import hspinn_lightning as hs
 from hspinn_lightning.assessment.uncertainty import Uncertainty
 from hspinn_lightning.figures.functions import function_figure
+from hspinn_lightning.patches.expansions import fitted_fields
+from hspinn_lightning.problem.magnitudes import balanced_guesses
+from hspinn_lightning.problem.problem import Problem
 
 LINE, ENDS = {"x": [0, 1]}, ["u = 0 on boundary"]
 X = np.random.default_rng(0).random(100)
@@ -93,12 +97,103 @@ def test_what_the_readings_cannot_tell_is_named_and_left_near_its_guess(
 
 @pytest.mark.parametrize(
     ("equation", "guess", "truth"),
-    [("-k*u_xx = 2", 1e3, 1), ("-k*u_xx = 2", 1e-3, 1), ("u_xx = k", 1e-3, -2)],
+    [
+        ("-k*u_xx = 2", 50, 1),
+        ("-k*u_xx = 2", 1e12, 1),
+        ("-k*u_xx = 2", 1e-12, 1),
+        ("-k*u_xx = 2", {"guess": 1e15, "min": 0}, 1),
+        ("-k*u_xx = 2", {"guess": 1e-12, "min": 0, "max": 1.5}, 1),
+        ("u_xx = k", 1e-12, -2),
+        ("u_xx = k", 1e12, -2),
+        ("u_xx = 1e-12*k", 0, -2e12),
+    ],
 )
 def test_a_far_first_guess_is_no_obstacle(solve, equation, guess, truth):
-    assert solve(rod(equation, {"k": guess}, noisy(ARCH, 0.01))).summary["unknowns"]["k"] == pytest.approx(
-        truth, rel=0.02
+    summary = solve(rod(equation, {"k": guess}, noisy(ARCH, 0.01))).summary
+    assert summary["unknowns"]["k"] == pytest.approx(truth, rel=0.02)
+    assert summary["converged"] and not summary["notices"]
+
+
+def in_time(equation, unknowns, conditions, u):
+    return hs.PDE({"t": [0, 1]}, [equation], conditions, unknowns=unknowns, observations={"t": X, "u": u})
+
+
+def assert_agrees_with_curve_fit(summary, closed_form, points, u, truth):
+    values, covariance = curve_fit(closed_form, points, u, truth)
+    errors = np.sqrt(covariance.diagonal())
+    assert (abs(list(summary["unknowns"].values()) - values) < 0.1 * errors).all()
+    assert list(summary["unknown_errors"].values()) == pytest.approx(errors, rel=0.03)
+
+
+@pytest.mark.parametrize("guess", [1, 1e20])
+def test_a_rate_constant_is_found_from_either_side(solve, guess):
+    def closed_form(t, a):
+        return 1 / (1 / 1100 + a * np.exp(-25) * t)
+
+    u = noisy(closed_form(X, 4e8), 7)
+    summary = solve(in_time("u_t = -A*exp(-25)*u^2", {"A": guess}, ["u = 1100 on t = 0"], u)).summary
+    assert_agrees_with_curve_fit(summary, closed_form, X, u, [4e8])
+
+
+@pytest.mark.parametrize(("k", "g"), [(1e-12, 1e12), (1e11, 1e-12)])
+def test_two_far_guesses_in_a_heat_equation(solve, k, g):
+    def closed_form(points, k, g):
+        return g * np.exp(-k * np.pi**2 * points[1]) * np.sin(np.pi * points[0])
+
+    x, t = points = np.random.default_rng(0).random((2, 200))
+    u = noisy(closed_form(points, 0.25, 2), 0.02)
+    stated = {"unknowns": {"k": k, "g": g}, "observations": {"x": x, "t": t, "u": u}}
+    pde = hs.PDE(LINE | {"t": [0, 1]}, ["u_t = k*u_xx"], [*ENDS, "u = g*sin(pi*x) on t = 0"], **stated)
+    assert_agrees_with_curve_fit(solve(pde).summary, closed_form, points, u, [0.25, 2])
+
+
+def test_both_constants_of_an_arrhenius_law_are_found_from_guesses_of_one(solve):
+    def slope(t, u):
+        return -1e11 * np.exp(-9000 / (330 + 50 * t)) * u
+
+    u = noisy(solve_ivp(slope, (0, 1), [1], dense_output=True, rtol=1e-9).sol(X)[0], 1e-3)
+    summary = solve(
+        in_time("u_t = -A*exp(-E/(330 + 50*t))*u", {"A": 1, "E": 1}, ["u = 1 on t = 0"], u)
+    ).summary
+    assert summary["unknowns"]["A"] == pytest.approx(1e11, rel=0.1)
+    assert summary["unknowns"]["E"] == pytest.approx(9000, rel=0.005)
+
+
+def test_a_good_guess_that_is_far_from_balance_wins(solve):
+    pde = in_time(
+        "u_tt = -k*u", {"k": 2450}, ["u = 1 on t = 0", "u_t = 0 on t = 0"], noisy(np.cos(50 * X), 0.01)
     )
+    assert solve(pde).summary["unknowns"]["k"] == pytest.approx(2500, rel=1e-3)
+
+
+def test_two_far_guesses_of_which_the_readings_tell_only_the_ratio(solve, capsys):
+    summary = solve(rod("-a*u_xx = b", {"a": 1e6, "b": 1e-6}, noisy(ARCH, 1e-4))).summary
+    assert summary["undetermined"] == ["a", "b"] and "b/a = 2." in capsys.readouterr().out
+
+
+def test_a_guess_so_large_that_it_costs_digits_gets_a_notice(solve):
+    summary = solve(rod("-u_xx = q", {"q": 1e14}, noisy(ARCH, 1e-3))).summary
+    assert any("q is so far below its first guess" in each for each in summary["notices"])
+
+
+@pytest.mark.parametrize(
+    ("equation", "unknowns", "expected"),
+    [
+        ("-k*u_xx = 1e9", {"k": 1}, {"k": 1e9 / (0.25 * np.pi**2)}),
+        ("-k*u_xx = 1e9", {"k": -1}, {"k": -1e9 / (0.25 * np.pi**2)}),
+        ("-k*u_xx = 1e9", {"k": {"guess": 1, "max": 1e6}}, {"k": 1e6}),
+        ("-k*u_xx = q*exp(-x/w)", {"k": 1, "q": 2, "w": 1e-9}, {"k": 1, "q": 2, "w": 0.5}),
+        ("-u_xx = where(x < 0.5, a, b)", {"a": 1e-9, "b": 1e9}, {"a": 2.5, "b": 2.5}),
+        ("-u_xx = c*integral(u)", {"c": 1e-9}, {"c": 1.5 * np.pi**2}),
+        ("-k(u)*u_xx = 1e9", {"k(u)": 1}, {"k[00]": 1e9, "k[11]": 1e9}),
+    ],
+)
+def test_far_guesses_are_replaced_by_those_that_balance_the_terms(equation, unknowns, expected):
+    spec = {"domain": LINE, "equations": [equation], "conditions": ENDS, "unknowns": unknowns}
+    problem = Problem.from_spec(spec | {"observations": {"x": X, "u": ARCH}})
+    found = balanced_guesses(problem)
+    assert all(1 / 3 < found[name] / value < 3 for name, value in expected.items()), found
+    assert all(low < found[name] < high for name, (low, high) in problem.bounds.items())
 
 
 def test_a_spare_condition_outweighs_the_readings(solve):
@@ -157,6 +252,58 @@ def test_a_conductivity_does_not_follow_the_noise(solve, stated):
     assert run.summary["noise"]["u"] == pytest.approx(0.03, rel=0.1)
 
 
+@pytest.mark.parametrize(
+    ("equations", "conditions", "expected"),
+    [
+        (["a_t = 0"], ["a = 2 on boundary"], {"a": ("x", "y")}),
+        (["3*a_t = 0", "a_y = 0"], [], {"a": ("x",)}),
+        (["a_x = 0"], ["a = 2 on y = 0"], {"a": ("y", "t")}),
+        (["a_x = 0"], ["a = 2 + y on x = 0"], {}),
+        (["a_t = 0"], ["a = 2 + x on t = 0"], {}),
+        (["a_t = -a"], [], {}),
+        (["a_t = 0", "a_x = 0", "a_y = 0"], [], {}),
+    ],
+)
+def test_a_field_that_is_only_constant_along_a_coordinate_is_a_function_of_the_others(
+    equations, conditions, expected
+):
+    spec = {
+        "domain": {"x": [0, 1], "y": [0, 1], "t": [0, 1]},
+        "fields": ["u", "a"],
+        "equations": ["u_t = div(a*grad(u))", *equations],
+        "conditions": conditions,
+        "observations": {"x": X, "y": X, "t": X, "u": ARCH},
+    }
+    assert fitted_fields(Problem.from_spec(spec)) == expected
+
+
+def test_a_steady_conductivity_is_found_without_conditions_on_the_temperature(solve):
+    x, t = np.random.default_rng(0).random((2, 1000)) * [[2], [1]] - [[1], [0]]
+    pde = hs.PDE(
+        {"x": [-1, 1], "t": [0, 1]},
+        ["u_t - div(a*grad(u)) = -u0 - div(a0*grad(u0))", "a_t = 0"],
+        ["a = 2 on boundary"],
+        ["u", "a"],
+        define={"a0": "2 + sin(pi*x)", "u0": "exp(-t)*sin(pi*x)"},
+        observations={"x": x, "t": t, "u": noisy(np.exp(-t) * np.sin(np.pi * x), 0.03)},
+        exact={"a": "a0"},
+    )
+    assert solve(pde).error < 0.024
+
+
+def test_a_function_that_is_flat_on_the_boundary_is_not_flattened_inside(solve):
+    x, y = np.random.default_rng(0).random((2, 400))
+    pde = hs.PDE(
+        {"x": [0, 1], "y": [0, 1]},
+        ["-laplace(u) = f"],
+        [*ENDS, "f = 0 on boundary"],
+        unknowns={"f(x, y)": 0},
+        observations={"x": x, "y": y, "u": noisy(np.sin(np.pi * x) * np.sin(np.pi * y), 0.1)},
+        exact={"f": "2*pi^2*sin(pi*x)*sin(pi*y)"},
+    )
+    assert solve(pde).error < 0.05
+
+
 @pytest.mark.parametrize("argument", ["u", "x"])
 def test_the_band_of_a_function_holds_the_truth_and_is_narrow(solve, argument):
     conditions, exact = ["u = 0 on x = 0", "k*u_x = 1 on x = 1"], {"u": "exp(u)", "x": "1 + x"}[argument]
@@ -196,10 +343,11 @@ def test_an_integral_that_changes_with_time(solve):
     assert list(summary["unknown_errors"].values()) == pytest.approx(errors, rel=0.02)
 
 
-def test_a_fit_resumes_bit_for_bit(solve):
+@pytest.mark.parametrize(("unknown", "steps"), [({"k(x)": 3}, 2), ({"k": 1e-9}, 2), ({"k": 1e9}, 1)])
+def test_a_fit_resumes_bit_for_bit(solve, unknown, steps):
     conditions = ["u = 0 on x = 0", "k*u_x = 1 on x = 1"]
-    pde = rod("div(k*grad(u)) = 0", {"k(x)": 3}, noisy(np.log(1 + X), 1e-3), conditions)
-    whole, first = solve(pde), solve(pde, {"max_steps": 2})
+    pde = rod("div(k*grad(u)) = 0", unknown, noisy(np.log(1 + X), 1e-3), conditions)
+    whole, first = solve(pde), solve(pde, {"max_steps": steps})
     resumed = solve(pde, resume=first.last)
     assert whole.summary["steps"] == resumed.summary["steps"] != first.summary["steps"]
     np.testing.assert_equal(resumed.solution(x=X), whole.solution(x=X))
