@@ -166,7 +166,7 @@ class Uncertainty:
             # A constant without bounds is stored as its distance from the guess.
             rounding = 0 if name in problem.bounds else math.ulp(problem.unknowns[name])
             if rounding > max(SMALL * (error or 0), LOST_DIGITS * abs(self._values[name])):
-                yield f"{name} is so far below its first guess that it is rounded to {rounding:.0e}. Guess lower."
+                yield f"{name} is so far below its guess that it is rounded to {rounding:.0e}. Guess lower."
 
     @property
     def remarks(self) -> Iterator[str]:

@@ -86,10 +86,10 @@ def _balanced(problem: Problem) -> dict[str, float]:
 
 
 def _inside(value: float, low: float, high: float) -> float:
-    """The nearest value that keeps from each bound by that bound's size, or a quarter of the interval."""
+    """The nearest value that keeps from each bound by half its size, or a quarter of the interval."""
     margin = (high - low) / 4
-    lowest = low + min(abs(low), margin) if math.isfinite(low) else low
-    highest = high - min(abs(high), margin) if math.isfinite(high) else high
+    lowest = low + min(abs(low) / 2, margin) if math.isfinite(low) else low
+    highest = high - min(abs(high) / 2, margin) if math.isfinite(high) else high
     return min(max(value, lowest), highest)
 
 

@@ -173,7 +173,7 @@ def test_two_far_guesses_of_which_the_readings_tell_only_the_ratio(solve, capsys
 
 def test_a_guess_so_large_that_it_costs_digits_gets_a_notice(solve):
     summary = solve(rod("-u_xx = q", {"q": 1e14}, noisy(ARCH, 1e-3))).summary
-    assert any("q is so far below its first guess" in each for each in summary["notices"])
+    assert any("q is so far below its guess" in each for each in summary["notices"])
 
 
 @pytest.mark.parametrize(
