@@ -84,6 +84,8 @@ def _problem(problem: Problem) -> Rows:
         return f"{name}({', '.join(declared[name])})" if name in declared else name
 
     yield "fields", ", ".join(written(f) for f in problem.fields if f not in problem.unknown_functions)
+    if problem.scope.complex:
+        yield "complex", ", ".join(f"{name} = {name}_re + i*{name}_im" for name in problem.scope.complex)
     yield "domain", spans(problem.domain)
     if problem.scope.system.name != "cartesian":
         yield "coordinates", problem.scope.system.name
@@ -108,7 +110,7 @@ def _problem(problem: Problem) -> Rows:
             yield key, ", ".join(f"{count:,} values of {field}" for field, count in counts.items())
     for field, expression in problem.exact.items():
         yield "exact", f"{field} = {notation(expression)}"
-    for name in problem.quantities:
+    for name in problem.stated_quantities:
         yield "quantity", f"{name} = {cut(str(problem.spec['quantities'][name]))}"
 
 

@@ -16,16 +16,15 @@ from hspinn_lightning.loss.approximation import Approximation
 
 
 class _Fields(nn.Module):
-    """u = h + m·v, from (points, inputs) to (points, fields)."""
+    """u = h + m·v, from (points, inputs) to (points, fields). The result is complex if any field is."""
 
     weights: Tensor
 
     def __init__(self, approximation: Approximation) -> None:
         super().__init__()
         self.ansatz, self.network = approximation.formulation.ansatz, approximation.network
-        self.fields = Evaluator(
-            self.ansatz, [symbol(field) for field in approximation.formulation.problem.fields]
-        )
+        self.problem = problem = approximation.formulation.problem
+        self.fields = Evaluator(self.ansatz, [symbol(field) for field in problem.fields])
         self.register_buffer("weights", approximation.x.detach().clone())
         # As buffers, the patches' tensors follow the program to another device.
         self.patches = nn.Module()
@@ -41,7 +40,15 @@ class _Fields(nn.Module):
             tensors: dict[str, Any] = {k.removeprefix("all_"): v for k, v in self.patches.named_buffers()}
             network = replace(network, patchwork=replace(network.patchwork, **tensors))
         prepared = self.fields.prepare(dict(zip(self.ansatz.inputs, points.unbind(1), strict=True)))
-        return torch.stack(self.fields(network, self.ansatz.split(network, self.weights), prepared), 1)
+        columns = self.fields(network, self.ansatz.split(network, self.weights), prepared)
+        values, stated = (
+            dict(zip(self.problem.fields, columns, strict=True)),
+            self.problem.stated_fields.values(),
+        )
+        real = torch.stack([values[own[0]] for own in stated], 1)
+        if len(stated) == len(values):
+            return real
+        return torch.complex(real, torch.stack([values[own[-1]] * (len(own) - 1) for own in stated], 1))
 
 
 def export(approximation: Approximation, path: str | Path) -> None:

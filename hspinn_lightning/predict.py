@@ -7,9 +7,11 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
+from hspinn_lightning.algebra.complexes import component_names
 from hspinn_lightning.errors import InputError, did_you_mean
 from hspinn_lightning.files.tables import read_table
 from hspinn_lightning.files.writers import Columns, Layout, write_columns
+from hspinn_lightning.problem.equations import real_names
 from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.solution import Solution
 
@@ -41,9 +43,9 @@ def write_prediction(
     problem = solution.problem
     values = {name: _value(problem, name, text) for name, text in fixed.items()}
     expressions = _expressions(problem, columns)
-    taken = (*problem.inputs, *problem.fields, *expressions)
+    taken = (*problem.inputs, *problem.fields, *problem.stated_fields, *expressions)
     inside = _unused("inside", taken)
-    errors = {field: _unused(f"{field}_error", taken) for field in problem.fields if with_errors}
+    errors = {field: _unused(f"{field}_error", taken) for field in problem.stated_fields if with_errors}
     free = [name for name in problem.inputs if name not in values]
     grid = None if points else _counts(problem, free, counts)
     if points and points.resolve() == output.resolve():
@@ -64,7 +66,7 @@ def write_prediction(
                 further |= {errors[f]: each for f, each in solution.error(**inputs).items()} if errors else {}
                 mark = np.asarray(solution.contains(**inputs))
                 outside += int(np.count_nonzero(~mark))
-                yield inputs | solution(**inputs) | further | {inside: mark}
+                yield inputs | _real_columns(solution(**inputs) | further) | {inside: mark}
                 bar.update(len(index))
 
     # A slice of a region in three dimensions keeps its place in space.
@@ -84,6 +86,19 @@ def write_frames(solution: Solution, output: Path, counts: Mapping[str, str]) ->
         raise InputError(f"--grid: {output} takes only the number of its frames, as in --grid t=101.")
     write_animation(solution._approximation, output, int(text))
     return f"Wrote {int(text):,} frames to {output}."
+
+
+def _real_columns(columns: Columns) -> Columns:
+    """A complex column E becomes E_re and E_im."""
+    real: Columns = {}
+    for name, values in columns.items():
+        is_complex = np.iscomplexobj(values)
+        real |= (
+            zip(component_names(name), (values.real, values.imag), strict=True)
+            if is_complex
+            else {name: values}
+        )
+    return real
 
 
 def _unused(name: str, taken: Sequence[str]) -> str:
@@ -108,13 +123,14 @@ def _value(problem: Problem, name: str, text: str) -> float:
 
 
 def _expressions(problem: Problem, columns: Sequence[tuple[str, str]]) -> dict[str, str]:
-    expressions: dict[str, str] = {}
+    expressions, taken = {}, {*problem.inputs, *problem.fields, *problem.stated_fields}
     for heading, text in columns:
-        problem.expression(text, "--column")
         name = " ".join((heading or text).split())
-        if name in (*problem.inputs, *problem.fields, *expressions):
-            raise InputError(f"--column: there is a column '{name}' already. Name this one: NAME={text}.")
+        headings = {name, *real_names(name, len(problem.components(text, "--column")))}
+        for clash in sorted(headings & taken):
+            raise InputError(f"--column: there is a column '{clash}' already. Name this one: NAME={text}.")
         expressions[name] = text
+        taken |= headings
     return expressions
 
 

@@ -9,10 +9,11 @@ import sympy
 import torch
 from torch import Tensor, nn
 
+from hspinn_lightning.algebra.complexes import as_stated, errors_as_stated, joined
 from hspinn_lightning.algebra.symbols import integral_names, symbol
 from hspinn_lightning.assembly import open_run
 from hspinn_lightning.assessment.estimate import Estimate
-from hspinn_lightning.assessment.outputs import constants, evaluated, named_quantities
+from hspinn_lightning.assessment.outputs import evaluated, named_quantities
 from hspinn_lightning.assessment.uncertainty import Uncertainty
 from hspinn_lightning.errors import InputError, did_you_mean
 from hspinn_lightning.files.checkpoint import read_checkpoint
@@ -28,7 +29,7 @@ class Solution:
     """The fields as functions of the coordinates and parameters, which are given by name and broadcast.
 
     NumPy arrays and numbers give NumPy arrays. Tensors give tensors, which autograd can differentiate.
-    Outside the region, and outside a parameter's range, the values are NaN.
+    A complex field has complex values. Outside the region, or a parameter's range, the values are NaN.
     """
 
     def __init__(self, approximation: Approximation, estimator: Estimator | None = None) -> None:
@@ -39,15 +40,16 @@ class Solution:
         return self._approximation.formulation.problem
 
     @property
-    def unknowns(self) -> dict[str, float]:
+    def unknowns(self) -> dict[str, float | complex]:
         """The fitted constants."""
-        return constants(self._approximation)
+        return as_stated(self._approximation.unknowns, self.problem.stated_constants)
 
     @property
     def unknown_errors(self) -> dict[str, float | None]:
         """Constant → its standard error, or None if the readings do not determine it."""
         findings = self._estimator.run.stage.findings if self._estimator else {}
-        return Uncertainty(self._approximation, findings or self._known_estimate.findings).errors
+        errors = Uncertainty(self._approximation, findings or self._known_estimate.findings).errors
+        return errors_as_stated(errors, self.problem.stated_constants)
 
     @property
     def quantities(self) -> dict[str, dict[str, float | None]]:
@@ -61,7 +63,8 @@ class Solution:
     def __call__(self, /, **inputs: Any) -> dict[str, Any]:
         fields = self.problem.fields
         values = self._values(list(map(symbol, fields)), self._columns(inputs))
-        return {field: self._like(each, inputs) for field, each in zip(fields, values, strict=True)}
+        stated = as_stated(dict(zip(fields, values, strict=True)), self.problem.stated_fields)
+        return {field: self._like(each, inputs) for field, each in stated.items()}
 
     def evaluate(self, expression: str, /, **inputs: Any) -> Any:
         """Any expression of the problem's language, such as `nu*u_x`, given the inputs that it depends on.
@@ -70,14 +73,20 @@ class Solution:
         Autograd needs every coordinate and parameter.
         """
         problem = self.problem
-        parsed = problem.expression(expression, "evaluate")
-        if problem.scope.has_normal(parsed):
+        parts = list(problem.components(expression, "evaluate"))
+        if any(map(problem.scope.has_normal, parts)):
             raise InputError(f"evaluate: '{expression}' uses the normal. Name the direction, as in u_x.")
         is_traced = any(isinstance(value, Tensor) and value.requires_grad for value in inputs.values())
-        if is_traced or inputs.keys() == problem.inputs.keys() and not integral_names([parsed]):
-            return self._like(self._values([parsed], self._columns(inputs))[0], inputs)
+        if is_traced and problem.scope.extrema_in(parts):
+            raise InputError(
+                f"evaluate: '{expression}' holds a maximum or a minimum, which autograd cannot follow."
+            )
+        if is_traced or inputs.keys() == problem.inputs.keys() and not integral_names(parts):
+            return self._like(joined(self._values(parts, self._columns(inputs))), inputs)
         arrays = {name: value.cpu() if isinstance(value, Tensor) else value for name, value in inputs.items()}
-        return self._like(torch.from_numpy(evaluated(self._approximation, [parsed], arrays)[0, ...]), inputs)
+        return self._like(
+            joined(torch.from_numpy(evaluated(self._approximation, parts, arrays)).unbind()), inputs
+        )
 
     def error(self, /, **inputs: Any) -> dict[str, Any]:
         """Field → its estimated absolute error. If the checkpoint holds no estimate, one is made now."""
@@ -87,10 +96,10 @@ class Solution:
             raise InputError(str(estimate.notice))
         inside = self._inside(columns)
         errors = estimate.at({x: column.detach()[inside].numpy() for x, column in columns.items()})
-        return {
-            field: self._like(_spread(torch.from_numpy(each), inside), inputs)
-            for field, each in zip(self.problem.fields, errors, strict=True)
-        }
+        stated = errors_as_stated(
+            dict(zip(self.problem.fields, errors, strict=True)), self.problem.stated_fields
+        )
+        return {f: self._like(_spread(torch.from_numpy(each), inside), inputs) for f, each in stated.items()}
 
     def contains(self, /, **inputs: Any) -> Any:
         """Which points lie in the region, its boundary included."""

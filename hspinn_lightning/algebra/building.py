@@ -55,7 +55,7 @@ def _real(constant: sympy.Expr) -> float:
     except TypeError:
         raise InputError(
             "It holds a complex number, such as a root of a negative one. "
-            "Correct it, or write real and imaginary parts as two fields."
+            "Correct it, or write the imaginary unit out: i*sqrt(2) for sqrt(-2)."
         ) from None
     if not math.isfinite(value):
         raise InputError(_TOO_LARGE)

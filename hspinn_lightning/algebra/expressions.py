@@ -6,6 +6,7 @@ from typing import Any
 import sympy
 
 from hspinn_lightning.algebra.building import Builder, number
+from hspinn_lightning.algebra.complexes import IMAGINARY, split
 from hspinn_lightning.algebra.effort import bounded_effort
 from hspinn_lightning.algebra.lookups import Lookup
 from hspinn_lightning.algebra.names import NORMAL, spelled
@@ -13,6 +14,7 @@ from hspinn_lightning.algebra.scope import Integrand, Planes, Scope, Value, Vect
 from hspinn_lightning.algebra.symbols import integral_names, partials, symbol
 from hspinn_lightning.algebra.syntax import Node
 from hspinn_lightning.algebra.vocabulary import (
+    ANALYTIC,
     BASES,
     COMPARISONS,
     ELEMENTARY,
@@ -20,6 +22,8 @@ from hspinn_lightning.algebra.vocabulary import (
     LOGIC,
     MISSING,
     RECIPROCALS,
+    REDUCTIONS,
+    TAKING_APART,
 )
 from hspinn_lightning.errors import InputError, did_you_mean
 from hspinn_lightning.limits import MAX_CASES, MAX_DERIVATIVE_ORDER
@@ -38,7 +42,14 @@ class Reader:
         self._apply: Callable[..., Any] = self._builder.apply
 
     def scalar(self, node: Node) -> sympy.Expr:
+        """It may be complex."""
         return _scalar(self.value(node))
+
+    def real(self, node: Node, taker: str) -> sympy.Expr:
+        real, imaginary = split(self.scalar(node))
+        if imaginary != 0:
+            raise InputError(f"'{taker}' takes real values, and this is complex. Use abs(z), re(z) or im(z).")
+        return real
 
     def predicate(self, node: Node) -> sympy.Basic:
         value = self.value(node)
@@ -97,12 +108,14 @@ class Reader:
                 return self._scope.volumes(text, self._scope)
             case "and" | "or" | "not":
                 return self._apply(LOGIC[kind], *map(self.predicate, args))
-        return self._apply(COMPARISONS[kind], *map(self.scalar, args))
+        return self._apply(COMPARISONS[kind], *(self.real(arg, kind) for arg in args))
 
     def _name(self, word: str) -> Value:
         names = self._scope.names
         if word in FORMS and not names.find(word):
             raise InputError(f"'{word}' is a function. Write {FORMS[word]}, and any power after it.")
+        if word == "i" and not names.find(word):
+            return IMAGINARY
         if (component := self._scope.normal_component(word)) is not None:
             return component
         name, by = names.resolve(word)
@@ -136,10 +149,10 @@ class Reader:
             hints = (hint for words, hint in MISSING.items() if spelled(name).casefold() in words)
             hint = next(hints, did_you_mean(name, [*FORMS, *self._scope.functions]))
             raise InputError(f"Unknown function '{name}'. {hint}")
-        if name == "integral" and [arg.kind for arg in args[1:]] == ["on"]:
-            places, where = self.places(args[1])
-            integrand = self.scalar(args[0])
-            return sympy.Add(*(self._scope.integral(Integrand(integrand, each, where)) for each in places))
+        if name in REDUCTIONS and [arg.kind for arg in args[1:]] in ([], ["on"]):
+            return self._reduction(
+                name, args[0], *(self.places(args[1]) if args[1:] else (((),), sympy.true))
+            )
         form = FORMS[name]
         count = form.count(",") + 1
         if not (count - 1 <= len(args) if "..." in form else count == len(args)):
@@ -148,8 +161,6 @@ class Reader:
             case "where":
                 first = self.scalar(args[1]), self.predicate(args[0])
                 return self._builder.choose(first, (self.scalar(args[2]), sympy.true))
-            case "integral":
-                return self._scope.integral(Integrand(self.scalar(args[0])))
             case "diff":
                 return self._derivative(self.scalar(args[0]), self._directions(args[1:]))
             case "grad":
@@ -160,7 +171,39 @@ class Reader:
                 return self._divergence(self._gradient(self.scalar(args[0])))
             case "dot":
                 return self._dot(*(self._vector(self.value(arg)) for arg in args))
-        return self._elementary(name, *map(self.scalar, args))
+        if name in TAKING_APART:
+            return self._taken_apart(name, *split(self.scalar(args[0])))
+        return self._elementary(
+            name, *(self.scalar(a) if name in ANALYTIC else self.real(a, name) for a in args)
+        )
+
+    def _reduction(
+        self, kind: str, node: Node, places: tuple[str | Planes, ...], where: sympy.Basic
+    ) -> sympy.Expr:
+        """An integral, a maximum or a minimum, over all of the places."""
+
+        def over_places(value: sympy.Expr) -> list[sympy.Expr]:
+            return [self._scope.integral(Integrand(value, place, where, kind)) for place in places]
+
+        if kind != "integral":
+            first, *others = over_places(self.real(node, kind))
+            return self._elementary(kind[:3], first, *others) if others else first
+        real, imaginary = split(value := self.scalar(node))
+        if self._scope.extrema_in([value]):
+            raise InputError("A maximum or a minimum stands under an integral. Take it out, as a factor.")
+        return sympy.Add(*over_places(real)) + IMAGINARY * sympy.Add(*over_places(imaginary))
+
+    def _taken_apart(self, name: str, real: sympy.Expr, imaginary: sympy.Expr) -> sympy.Expr:
+        match name:
+            case "abs" if imaginary == 0:
+                return self._apply(sympy.Abs, real)
+            case "abs":
+                return self._apply(sympy.Pow, self._dot((real, imaginary), (real, imaginary)), sympy.S.Half)
+            case "arg":
+                return self._apply(sympy.atan2, imaginary, real)
+            case "conj":
+                return self._apply(sympy.Add, real, -IMAGINARY * imaginary)
+        return real if name == "re" else imaginary
 
     def _declared(self, name: str, args: tuple[Node, ...]) -> Value:
         """A table or an unknown function at other arguments, or a field at its own."""
@@ -171,12 +214,12 @@ class Reader:
                     f"'{name}' has the wrong number of arguments. "
                     f"Write {name}({', '.join(function.arguments)}), or {name} alone."
                 )
-            return function.at(*map(self.scalar, args))
-        if name not in scope.arguments:
+            return function.at(*(self.real(arg, name) for arg in args))
+        if (own := scope.arguments.get(scope.real_names(name)[0])) is None:
             raise InputError(
                 f"'{name}' takes no arguments. Write {name} alone, or {name}*(...) for a product."
             )
-        if [self.value(arg) for arg in args] != list(map(symbol, scope.arguments[name])):
+        if [self.value(arg) for arg in args] != list(map(symbol, own)):
             raise InputError(
                 f"'{name}' is taken at its own arguments: write {name} alone. For its value at a point, "
                 f"write integral({name} on PLACE)."
@@ -248,7 +291,9 @@ class Reader:
 
     def _rate(self, name: str) -> sympy.Expr:
         """An integral's derivative in time. Places stand still, so it is the integral of the derivative."""
-        value, place, where = self._scope.integrands[name]
+        value, place, where, kind = self._scope.integrands[name]
+        if kind != "integral":
+            raise InputError(f"A {kind} cannot be differentiated. Evaluate it at several times.")
         if isinstance(place, tuple) and "t" in dict(place):
             return sympy.S.Zero
         if any(test.has(symbol("t")) for test in (where, *value.atoms(sympy.core.relational.Relational))):
@@ -296,6 +341,9 @@ def _scalar(value: Value) -> sympy.Expr:
 
 
 def constant(value: Value) -> float:
-    if names := sorted(found.name.split("'")[0].split("[")[0] for found in _scalar(value).free_symbols):
+    real, imaginary = split(_scalar(value))
+    if names := sorted(found.name.split("'")[0].split("[")[0] for found in real.free_symbols):
         raise InputError(f"A constant is needed here, but this depends on '{names[0]}'.")
-    return float(_scalar(value))
+    if imaginary != 0:
+        raise InputError("A real number is needed here, and this is complex. Use abs(z), re(z) or im(z).")
+    return float(real)

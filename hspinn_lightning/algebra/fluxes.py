@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import sympy
 
+from hspinn_lightning.algebra.complexes import IMAGINARY, components, split
 from hspinn_lightning.algebra.effort import bounded_effort
 from hspinn_lightning.algebra.expressions import Reader, Scope
 from hspinn_lightning.algebra.symbols import symbol
@@ -25,6 +26,7 @@ class FluxReader(Reader):
     def __init__(self, scope: Scope) -> None:
         super().__init__(scope)
         self.fluxes: list[Flux] = []
+        self.nested: set[sympy.Symbol] = set()  # the marks that stand within another flux
         self._derivatives: dict[sympy.Symbol, sympy.Expr] = {}
 
     def unmarked(self, expression: sympy.Expr) -> sympy.Expr:
@@ -33,11 +35,14 @@ class FluxReader(Reader):
             return self._builder.bounded(expression.xreplace(self._derivatives))
 
     def _total(self, value: sympy.Expr, coordinate: str) -> sympy.Expr:
+        self.nested |= value.free_symbols & self._derivatives.keys()
         value = value.xreplace(self._derivatives)
         derivative = super()._total(value, coordinate)
         if not value.has(sympy.core.relational.Relational, sympy.sign, sympy.floor):
             return derivative
-        mark = symbol(f"flux[{len(self.fluxes)}]")
-        self.fluxes.append(Flux(mark, value, coordinate))
-        self._derivatives[mark] = derivative
-        return mark
+        marks = []
+        for unit, part, slope in zip((1, IMAGINARY), components(value), split(derivative), strict=False):
+            self.fluxes.append(Flux(mark := symbol(f"flux[{len(self.fluxes)}]"), part, coordinate))
+            self._derivatives[mark] = slope
+            marks.append(unit * mark)
+        return sympy.Add(*marks)

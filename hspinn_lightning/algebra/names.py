@@ -89,17 +89,16 @@ class Names:
     def _hint(self, word: str) -> str:
         text = spelled(word)
         for name, suffix in self._suffixes(word).items():
+            if suffix in ("re", "im"):
+                return f"Did you mean '{suffix}({name})'?"
             return (
                 f"As a derivative of {name}, '{suffix}' is not made of the coordinates "
                 f"({', '.join(self._coordinates)}). Correct it, or declare the name under `define`."
             )
         if word == "e":
             return "Write exp(a) for e^a, or declare it under `define`."
-        if word in ("i", "I", "j", "im"):
-            return (
-                "All values are real. Write a complex field as two, its real and imaginary parts: "
-                "i*h_t = f becomes -b_t = Re f and a_t = Im f. A constant is declared under `define`."
-            )
+        if word in ("I", "j"):
+            return "The imaginary unit is written i. A constant is declared under `define`."
         if word.casefold() in ("inf", "infinity", "infty", "oo"):
             return UNBOUNDED
         if word.startswith("Δ") and self.find(word[1:]):

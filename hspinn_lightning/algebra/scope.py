@@ -1,13 +1,14 @@
 """The names of a problem, and what each stands for."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
 import sympy
 
+from hspinn_lightning.algebra.complexes import component_names
 from hspinn_lightning.algebra.names import NORMAL, Names, spelled
-from hspinn_lightning.algebra.symbols import integral, normal
+from hspinn_lightning.algebra.symbols import integral, integral_names, normal
 from hspinn_lightning.algebra.systems import System
 from hspinn_lightning.errors import InputError, did_you_mean
 
@@ -30,6 +31,7 @@ class Integrand(NamedTuple):
     value: sympy.Expr
     place: str | Planes = ()
     where: sympy.Basic = sympy.true
+    kind: str = "integral"  # or the maximum or the minimum over the place
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ class Scope:
     arguments: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # of fields declared with some
     functions: Mapping[str, Callee] = field(default_factory=dict)
     volumes: Callable[[str, "Scope"], sympy.Basic] | None = None  # gives the predicate `in name`
+    complex: tuple[str, ...] = ()  # the fields and unknowns that stand for two real ones each
     integrands: dict[str, Integrand] = field(default_factory=dict)  # of every integral read so far
 
     @property
@@ -64,10 +67,20 @@ class Scope:
         named = (c for c in self.space if spelled(word) == f"{NORMAL}_{spelled(c)}")
         return next(map(self.system.unit_normal, named), None)
 
+    def real_names(self, name: str) -> tuple[str, ...]:
+        return component_names(name) if name in self.complex else (name,)
+
+    def extrema_in(self, expressions: Iterable[sympy.Basic]) -> list[str]:
+        """The names of the symbols in them that stand for a maximum or a minimum."""
+        return [name for name in integral_names(expressions) if self.integrands[name].kind != "integral"]
+
     def integral(self, integrand: Integrand) -> sympy.Expr:
         """The symbol that stands for an integral: the same one wherever that is written."""
         if not self.space:
-            raise InputError("An integral is over space, and `domain` has only t. Make it a further field.")
+            remedy = (
+                "Make it a further field." if integrand.kind == "integral" else "Use max(a, b) or min(a, b)."
+            )
+            raise InputError(f"{integrand.kind}(...) is over space, and `domain` has only t. {remedy}")
         if integrand.value == 0:
             return sympy.S.Zero
         known = list(self.integrands.values())

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from hspinn_lightning.algebra.tokens import Tokens
+from hspinn_lightning.algebra.vocabulary import REDUCTIONS
 from hspinn_lightning.errors import InputError
 
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
@@ -91,7 +92,7 @@ def _operand(tokens: Tokens) -> Node:
         return Node("number", text=number.text)
     if name := tokens.take("name", "where"):
         if tokens.take("("):
-            return Node("call", _items(tokens, ")", may_be_placed=name.text == "integral"), name.text)
+            return Node("call", _items(tokens, ")", may_be_placed=name.text in REDUCTIONS), name.text)
         if name.kind == "where":
             raise InputError("An expression is missing before 'where', or write where(condition, a, b).")
         return Node("name", text=name.text)

@@ -14,8 +14,14 @@ ELEMENTARY = {
 }
 RECIPROCALS = {"sec": sympy.cos, "csc": sympy.sin, "csch": sympy.sinh, "coth": sympy.tanh}
 BASES = {"log10": sympy.Integer(10), "log2": sympy.Integer(2)}
+ANALYTIC = {"exp", "log", "ln", "sqrt", "sin", "cos", "tan", "cot", "sinh", "cosh", "tanh", "sech"}
+ANALYTIC |= {*RECIPROCALS, *BASES}
+"""The functions that take a complex argument, beside those that take it apart."""
+TAKING_APART = ("re", "im", "conj", "abs", "arg")
+REDUCTIONS = ("integral", "maximum", "minimum")
+"""Over space, or over a place."""
 FORMS = {
-    **{name: f"{name}(a)" for name in (*ELEMENTARY, *RECIPROCALS, *BASES, "sqrt", "ceil")},
+    **{name: f"{name}(a)" for name in (*ELEMENTARY, *RECIPROCALS, *BASES, *TAKING_APART, "sqrt", "ceil")},
     "atan2": "atan2(y, x)",
     "arctan2": "arctan2(y, x)",
     "min": "min(a, b, ...)",
@@ -26,11 +32,12 @@ FORMS = {
     "grad": "grad(u)",
     "div": "div(vector)",
     "dot": "dot(vector, vector)",
-    "integral": "integral(f) or integral(f on PLACE)",
+    **{name: f"{name}(f) or {name}(f on PLACE)" for name in REDUCTIONS},
 }
 MISSING = {
     ("delta", "dirac", "diracdelta"): "No point can see a delta function. Write a narrow peak, "
     "exp(-((x - a)/w)^2)/(w*sqrt(pi)) with a small w, or take a value at a point: integral(u on x = a).",
+    ("real", "imag", "conjugate", "angle", "phase"): "Write re(z), im(z), conj(z), abs(z) or arg(z).",
     ("heaviside", "step"): "Write where(x > a, 1, 0).",
     ("int", "integrate"): "Write integral(f), or integral(f on PLACE).",
 }

@@ -4,6 +4,7 @@ import io
 from pathlib import Path
 
 import numpy as np
+import sympy
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import Normalize
 from PIL import Image
@@ -14,6 +15,7 @@ from hspinn_lightning.figures.canvas import Sheet, plain
 from hspinn_lightning.figures.plane import frame, true_aspect
 from hspinn_lightning.figures.slices import Slice, take
 from hspinn_lightning.loss.approximation import Approximation
+from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.problem.sampling import Array
 
 FRAMES = 51
@@ -43,10 +45,23 @@ def write_animation(approximation: Approximation, path: str | Path, frames: int 
         raise InputError(f"{path}: cannot be written ({error.strerror}).") from None
 
 
+def _shown(problem: Problem) -> dict[str, sympy.Expr]:
+    """Label → expression: a real field, or the size and the phase of a complex one."""
+    shown = {}
+    for name, parts in problem.stated_fields.items():
+        a, *b = map(symbol, parts)
+        shown |= (
+            {f"|{name}|": sympy.sqrt(a**2 + b[0] ** 2), f"arg {name}": sympy.atan2(b[0], a)}
+            if b
+            else {name: a}
+        )
+    return dict(list(shown.items())[:MAX_FIELDS])
+
+
 def _values(approximation: Approximation, times: Array) -> Array:
     """(fields, times, rows, columns), with NaN outside the region."""
     problem = approximation.formulation.problem
-    fields = list(map(symbol, problem.fields[:MAX_FIELDS]))
+    fields = list(_shown(problem).values())
     plane = Slice(problem, problem.space, {"t": times[0]}, PIXELS)
     points = take(plane.points, plane.inside)
     values = np.full((len(fields), len(times), PIXELS**2), np.nan)
@@ -65,11 +80,12 @@ def _pictures(approximation: Approximation, times: Array) -> list[Image.Image]:
     size = across * (width + 1.7), down * (width * aspect + 0.6) + 0.4
     figure = Sheet(figsize=size, dpi=90, layout="constrained")
     canvas, images = FigureCanvasAgg(figure), []
-    for k, (field, each) in enumerate(zip(problem.fields, values, strict=False)):
+    for k, (field, each) in enumerate(zip(_shown(problem), values, strict=True)):
         axes, extent = figure.add_subplot(down, across, k + 1), (*problem.domain[x], *problem.domain[y])
         finite = each[np.isfinite(each)]
         scale = Normalize(finite.min(), finite.max()) if len(finite) else Normalize(0, 1)
-        images.append(axes.imshow(each[0], "viridis", scale, origin="lower", extent=extent))
+        colours = "twilight" if field.startswith("arg ") else "viridis"
+        images.append(axes.imshow(each[0], colours, scale, origin="lower", extent=extent))
         frame(axes, problem, (x, y))
         axes.set(xlim=problem.domain[x], ylim=problem.domain[y])
         figure.colorbar(images[-1], cax=axes.inset_axes((1.03, 0, 0.15 / width, 1)), label=plain(field, 28))

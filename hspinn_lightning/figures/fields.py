@@ -30,7 +30,10 @@ def solution_figure(approximation: Approximation, estimate: Estimate | None = No
     cuts = slices(problem)
     curves = len(cuts[0].axes) == 1
     span = 1 if curves else len(cuts)  # panels for one quantity
-    fields = problem.fields[: MAX_PANELS // ((4 if estimate and estimate.errors else 3) * span)]
+    every = list(problem.stated_fields)
+    fields = every[
+        : MAX_PANELS // (((4 if estimate and estimate.errors else 3) + bool(problem.scope.complex)) * span)
+    ]
     groups = quantities(approximation, fields, cuts, estimate)
     across = 1 if span > 1 else 2 if {len(group) for group in groups} <= {2, 4} else 3
     rows = [group[k : k + across] for group in groups for k in range(0, len(group), across)]
@@ -46,9 +49,7 @@ def solution_figure(approximation: Approximation, estimate: Estimate | None = No
             _maps(panels[k * span : (k + 1) * span], quantity, cuts, _colour_scale(alike or [quantity]))
     if curves and panels[0].get_legend_handles_labels()[0]:
         panels[0].legend(fontsize="x-small", framealpha=0.6)
-    remarks = [f"The first {len(fields)} of {len(problem.fields)} fields"] * (
-        len(fields) < len(problem.fields)
-    )
+    remarks = [f"The first {len(fields)} of {len(every)} fields"] * (len(fields) < len(every))
     if ends := reached(approximation):
         remarks.append(f"The solution ends at t = {ends[1]:.6g}")
     if remarks:
@@ -98,6 +99,8 @@ def _curves(axes: Axes, quantity: Quantity, cuts: Sequence[Slice]) -> None:
 
 
 def _colour_scale(alike: Sequence[Quantity]) -> Normalize:
+    if alike[0].is_phase:
+        return Normalize(-np.pi, np.pi)
     values = np.concatenate([values for quantity in alike for values in quantity.values])
     if not len(values := values[np.isfinite(values)]):
         return Normalize(0, 1)
@@ -113,7 +116,8 @@ def _colour_scale(alike: Sequence[Quantity]) -> Normalize:
 
 def _maps(panels: Sequence[Axes], quantity: Quantity, cuts: Sequence[Slice], scale: Normalize) -> None:
     problem, (x, y) = cuts[0].problem, cuts[0].axes
-    colours, extent = "viridis" if quantity.field else "magma", (*problem.domain[x], *problem.domain[y])
+    colours = "twilight" if quantity.is_phase else "viridis" if quantity.field else "magma"
+    extent = (*problem.domain[x], *problem.domain[y])
     for axes, where, values in zip(panels, cuts, quantity.values, strict=True):
         pixels = values.reshape(where.size, where.size)
         image = axes.imshow(pixels, colours, scale, origin="lower", extent=extent, interpolation="nearest")

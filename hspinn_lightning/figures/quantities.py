@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hspinn_lightning.algebra.complexes import joined
 from hspinn_lightning.algebra.program import Function
 from hspinn_lightning.algebra.symbols import symbol
 from hspinn_lightning.assessment.estimate import Estimate
@@ -25,6 +26,7 @@ class Quantity:
     field: str | None = None  # None for an error or a residual
     places: Sequence[Array] | None = None  # where a table's values really lie along the first axis
     observed: bool = False
+    is_phase: bool = False
 
     def __post_init__(self) -> None:
         self.values = [np.where(np.abs(each) < _LARGEST, each, np.nan) for each in self.values]
@@ -37,47 +39,46 @@ def quantities(
     """A group for each field that has a reference or an estimate; then the other fields and the residual."""
     problem = approximation.formulation.problem
 
-    def evaluate(points: Columns) -> Array:
-        return np.stack(approximation.arrays([symbol(field) for field in fields], points))
+    def on_slices(function: Callable[[Columns], Array]) -> list[dict[str, Array]]:
+        """For each slice, the function's row for each real field."""
+        return [
+            dict(zip(problem.fields, _inside(s, function, len(problem.fields)), strict=True)) for s in slices
+        ]
 
-    solved = [_inside(each, evaluate, len(fields)) for each in slices]
-    estimated = (
-        [_inside(each, estimate.at, len(problem.fields)) for each in slices]
-        if estimate and estimate.errors
-        else []
+    solved = on_slices(
+        lambda points: np.stack(approximation.arrays(list(map(symbol, problem.fields)), points))
     )
+    estimated = on_slices(estimate.at) if estimate and estimate.errors else []
     groups, alone = [], []
-    for k, field in enumerate(fields):
-        solution = Quantity(
-            field,
-            field,
-            [values[k] for values in solved],
-            field,
-            observed=field in (problem.observations or ()),
-        )
-        own = [Quantity("estimated error", f"error of {field}", [e[k] for e in estimated])] * bool(estimated)
-        if field in problem.exact:
-            exact = [_inside(each, Function(problem.exact[field]))[0] for each in slices]
-            errors = [np.abs(a - b) for a, b in zip(solution.values, exact, strict=True)]
-            compared = Quantity("exact", field, exact, field), Quantity("error", f"|{field} − exact|", errors)
-            groups.append([solution, *compared, *own])
-        elif field in (problem.reference or ()):
-            places, values, misfits = zip(
-                *(_tabulated(approximation, field, each) for each in slices), strict=True
+    for field in fields:
+        parts = problem.stated_fields[field]
+        values = [joined([each[part] for part in parts]) for each in solved]
+        label, shown = (f"|{field}|", np.abs) if len(parts) > 1 else (field, np.real)
+        group = [
+            Quantity(
+                label, label, list(map(shown, values)), field, observed=field in (problem.observations or ())
             )
-            reference = Quantity("reference", field, values, field, places)
-            groups.append(
-                [
-                    solution,
-                    reference,
-                    Quantity("error", f"|{field} − reference|", misfits, None, places),
-                    *own,
-                ]
-            )
-        elif own:
-            groups.append([solution, *own])
+        ]
+        if len(parts) > 1:
+            group.append(Quantity(f"arg {field}", f"arg {field}", list(map(np.angle, values)), is_phase=True))
+        count = len(group)
+        if parts[0] in problem.exact:
+            function = Function([problem.exact[part] for part in parts])
+            exact = [joined(_inside(each, function, len(parts))) for each in slices]
+            errors = [np.abs(a - b) for a, b in zip(values, exact, strict=True)]
+            group.append(Quantity("exact", label, list(map(shown, exact)), field))
+            group.append(Quantity("error", f"|{field} − exact|", errors))
+        elif set(parts) <= set(problem.reference or ()):
+            places, known, misfits = zip(*(_tabulated(approximation, parts, s) for s in slices), strict=True)
+            group.append(Quantity("reference", label, known, field, places))
+            group.append(Quantity("error", f"|{field} − reference|", misfits, None, places))
+        if estimated:
+            errors = [np.abs(joined([each[part] for part in parts])) for each in estimated]
+            group.append(Quantity("estimated error", f"error of {field}", errors))
+        if len(group) > count:
+            groups.append(group)
         else:
-            alone.append(solution)
+            alone += group
     if alone:
         residuals = [_inside(each, approximation.residual)[0] for each in slices]
         groups.append([*alone, Quantity("residual", "relative residual", residuals)])
@@ -92,20 +93,20 @@ def _inside(where: Slice, function: Callable[[Columns], Array], rows: int = 1) -
     return values
 
 
-def _tabulated(approximation: Approximation, field: str, where: Slice) -> Array:
-    """For each point, the first coordinate, the value and the error of the nearest row of the reference.
+def _tabulated(approximation: Approximation, parts: Sequence[str], where: Slice) -> Array:
+    """For each point, of the reference's nearest row: the first coordinate, the value or size, the error.
 
     The error is taken at the row itself, since that of an interpolated table would swamp the solution's.
     """
     assert where.problem.reference is not None
-    rows = where.near(where.problem.reference, field)
+    rows = where.near(where.problem.reference, parts[0])
     result = np.full((3, len(where.inside)), np.nan)
     nearest = where.nearest(rows)
-    if (shown := where.inside & (nearest < len(rows[field]))).any():
+    if (shown := where.inside & (nearest < len(rows[parts[0]]))).any():
         used, spread = np.unique(nearest[shown], return_inverse=True)
         rows = take(rows, used)
-        [values] = approximation.arrays([symbol(field)], {name: rows[name] for name in where.points})
-        result[:, shown] = np.stack([rows[where.axes[0]], rows[field], np.abs(values - rows[field])])[
-            :, spread
-        ]
+        values = joined(approximation.arrays(list(map(symbol, parts)), {x: rows[x] for x in where.points}))
+        known = joined([rows[part] for part in parts])
+        table = [rows[where.axes[0]], np.abs(known) if len(parts) > 1 else known, np.abs(values - known)]
+        result[:, shown] = np.stack(table)[:, spread]
     return result

@@ -90,7 +90,7 @@ class Formulation:
         stated = [group for group in groups(self.problem) if not group.wraps]
         every = [gauge for each in gauges(self.problem, stated, self._gauges) for gauge in each]
         guesses = {name: function.guess for name, function in self.problem.unknown_functions.items()}
-        return field_scales(self.problem.fields, every, guesses)
+        return field_scales(self.problem.fields, every, guesses, list(self.problem.stated_fields.values()))
 
     def _speed(self, coordinate: str, text: float | str) -> float:
         speed = self.problem.expression(text, f"model.frame.{coordinate}")
@@ -100,13 +100,17 @@ class Formulation:
 
     def _lift(self) -> Lifted:
         def parsed(key: str, texts: Mapping[str, float | str]) -> dict[str, sympy.Expr]:
-            for name in texts.keys() - set(self.problem.fields):
-                raise InputError(
-                    f"model.{key}: '{name}' is no field. {did_you_mean(name, self.problem.fields)}"
-                )
-            return {
-                name: self.problem.expression(text, f"model.{key}.{name}") for name, text in texts.items()
-            }
+            problem, found = self.problem, {}
+            for name, text in texts.items():
+                if not (own := problem.stated_fields.get(name)):
+                    hint = did_you_mean(name, problem.stated_fields)
+                    raise InputError(f"model.{key}: '{name}' is no field. {hint}")
+                if key == "mask" or len(own) == 1:
+                    found |= dict.fromkeys(own, problem.expression(text, f"model.{key}.{name}"))
+                else:
+                    parts = problem.components(text, f"model.{key}.{name}")
+                    found |= zip(own, (*parts, sympy.S.Zero), strict=False)
+            return found
 
         mask = self.settings.mask
         return lift(
@@ -183,7 +187,7 @@ def _starts(problem: Problem, plain: Sequence[sympy.Expr]) -> dict[str, sympy.Ex
         zero = {partial.symbol: sympy.S.Zero for partial in used}
         if all(integral.integrand.diff(partial.symbol).xreplace(zero) == 0 for partial in used):
             normed += [partial.field for partial in used]
-    fields = [field for field in problem.fields if field in normed]
+    fields = [real for real, *_ in problem.stated_fields.values() if real in normed]
     slant = sympy.Add(
         *(float(k) * x for k, x in zip(0.4 ** np.arange(len(plain)), plain, strict=True)) if fields else ()
     )

@@ -11,7 +11,9 @@ from hspinn_lightning.algebra.splines import MARGIN
 from hspinn_lightning.algebra.symbols import integral_names, partials, symbol
 from hspinn_lightning.errors import InputError, did_you_mean
 from hspinn_lightning.geometry.places import Boundary, Section
+from hspinn_lightning.lifting.survey import count, rows
 from hspinn_lightning.loss.approximation import CHUNK, Approximation
+from hspinn_lightning.loss.extrema import Peak, Search
 from hspinn_lightning.loss.integration import Integrator, make_evaluator
 from hspinn_lightning.loss.nodes import Boxes
 from hspinn_lightning.problem.coverage import lookups
@@ -33,7 +35,7 @@ def evaluate(
     Inputs on which no expression depends may be left out, as those of space are for an integral. A field
     may be given in place of a point, as T is for k(T). Quadrature is laid on `boxes`, which tile space.
     """
-    formulation, problem = approximation.formulation, approximation.formulation.problem
+    problem = approximation.formulation.problem
     for name in inputs.keys() - {*problem.inputs, *problem.fields}:
         raise InputError(f"'{name}' is no coordinate or parameter. {did_you_mean(name, problem.inputs)}")
     given = {field: f"given[{field}]" for field in problem.fields if field in inputs}
@@ -50,17 +52,73 @@ def evaluate(
     shape = arrays[0].shape if arrays else ()
     flat = {given.get(name, name): array.ravel() for name, array in zip(inputs, arrays, strict=True)}
     columns, inside = _completed(problem, flat, int(np.prod(shape)))
-
-    evaluator = make_evaluator(problem, formulation.ansatz, expressions, "fine", boxes)
-    weights = formulation.ansatz.split(approximation.network, approximation.x.detach())
     results = np.full((len(expressions), len(inside)), np.nan)
-    for rows in _chunks(problem, columns, inside, evaluator.size if isinstance(evaluator, Integrator) else 0):
-        points = {
-            name: torch.from_numpy(column[rows]).to(approximation.x) for name, column in columns.items()
-        }
-        values = evaluator(approximation.network, weights, evaluator.prepare(points))
-        results[:, rows] = torch.stack(values).cpu().double().numpy()
+    if inside.any():
+        results[:, inside] = Functional(approximation, expressions, boxes)(rows(columns, inside))
     return [each.reshape(shape) for each in results]
+
+
+class Functional:
+    """Expressions that may hold integrals and extrema, compiled for one solution."""
+
+    def __init__(
+        self, approximation: Approximation, expressions: Sequence[sympy.Expr], boxes: Boxes | None
+    ) -> None:
+        self._approximation, self._problem = approximation, (problem := approximation.formulation.problem)
+        self._moment = [name for name in problem.inputs if name not in problem.space]
+        self._searches, self._peaks = {}, dict[tuple[str, bytes], Peak]()
+        for name, extremum in problem.integrals_in(
+            map(symbol, problem.scope.extrema_in(expressions))
+        ).items():
+            inner = Functional(approximation, [extremum.integrand], boxes)
+            self._searches[name] = Search(problem, extremum, lambda points, f=inner: f(points)[0], boxes)  # type: ignore[misc]
+        found = {symbol(name): symbol(f"given[{name}]") for name in self._searches}
+        plain = [each.xreplace(found) for each in expressions]
+        self._evaluator = make_evaluator(problem, approximation.formulation.ansatz, plain, "fine", boxes)
+        self._count = len(expressions)
+
+    @torch.no_grad()
+    def __call__(self, columns: Columns) -> Array:
+        """(expressions, points), at points of the region."""
+        solution, evaluator = self._approximation, self._evaluator
+        columns = columns | {f"given[{name}]": self.peak(name, columns).values for name in self._searches}
+        weights = solution.formulation.ansatz.split(solution.network, solution.x.detach())
+        results = np.empty((self._count, count(columns)))
+        for chosen in _chunks(
+            self._problem, columns, evaluator.size if isinstance(evaluator, Integrator) else 0
+        ):
+            points = {
+                name: torch.from_numpy(column[chosen]).to(solution.x) for name, column in columns.items()
+            }
+            values = evaluator(solution.network, weights, evaluator.prepare(points))
+            results[:, chosen] = torch.stack(values).cpu().double().numpy()
+        return results
+
+    def peak(self, name: str, columns: Columns) -> Peak:
+        """The extremum of this name, at the moment of each point."""
+        table = np.stack([np.zeros(count(columns)), *(columns[x] for x in self._moment)])
+        moments, back = np.unique(table, axis=1, return_inverse=True)
+        if (key := (name, moments.tobytes())) not in self._peaks:
+            named = dict(zip(self._moment, moments[1:], strict=True))
+            self._peaks[key] = self._searches[name].peak(named, moments.shape[1])
+        return Peak(*(each[back.ravel()] for each in self._peaks[key]))
+
+    def whereabouts(self, moment: Mapping[str, float]) -> tuple[dict[str, float], bool]:
+        """Of its one extremum, or the most extreme of several: the point, and whether it is unbounded."""
+        columns = {name: np.array([value]) for name, value in moment.items()} | {"": np.zeros(1)}
+        peaks = {name: self.peak(name, columns) for name in self._searches}
+        kind = self._problem.scope.integrands[next(iter(peaks))].kind
+        name = (max if kind == "maximum" else min)(peaks, key=lambda name: peaks[name].values[0])
+        point = peaks[name].points[0]
+        is_unbounded = self._searches[name].is_unbounded(point, {x: columns[x] for x in self._moment})
+        return dict(zip(self._problem.space, point.tolist(), strict=True)), is_unbounded
+
+
+def has_one_extremum(problem: Problem, expression: sympy.Expr) -> bool:
+    """Whether it holds just one maximum or minimum, if over several places, and so belongs to one point."""
+    written = [problem.scope.integrands[name] for name in problem.scope.extrema_in([expression])]
+    is_joined = len(written) == 1 or expression.has(sympy.Max, sympy.Min)
+    return is_joined and len({(each.value, each.kind) for each in written}) == 1
 
 
 def needed_inputs(problem: Problem, expressions: Sequence[sympy.Expr]) -> list[str]:
@@ -69,17 +127,17 @@ def needed_inputs(problem: Problem, expressions: Sequence[sympy.Expr]) -> list[s
     for partial in partials(expressions, problem.fields):
         needed |= {*problem.arguments[partial.field], *problem.parameters}
     for name in integral_names(expressions):
-        value, place, where = problem.scope.integrands[name]
+        value, place, where, _ = problem.scope.integrands[name]
         bound = {*problem.space, *(() if isinstance(place, str) else dict(place))}
         needed |= set(needed_inputs(problem, [value, where])) - bound
     return [name for name in problem.inputs if name in needed]
 
 
-def _completed(problem: Problem, given: Columns, count: int) -> tuple[Columns, np.ndarray]:
+def _completed(problem: Problem, given: Columns, size: int) -> tuple[Columns, np.ndarray]:
     """The points, with values for the other inputs that put them in the region, and where that succeeds."""
     fillers = sample(problem, Section(problem.region), 128, sobol, np.random.default_rng(0))
-    columns = {name: np.full(count, fillers[name][0]) for name in problem.inputs} | given
-    inside = np.zeros(count, dtype=bool)
+    columns = {name: np.full(size, fillers[name][0]) for name in problem.inputs} | given
+    inside = np.zeros(size, dtype=bool)
     others = [x for x in problem.space if x not in given]
     for trial in range(128 if others and not problem.region.is_box else 1):
         for x in others:
@@ -98,15 +156,15 @@ def _wrapped(problem: Problem, x: str, values: Array) -> Array:
     return low + (values - low) % (high - low) if x in problem.periodic else values
 
 
-def _chunks(problem: Problem, columns: Columns, inside: np.ndarray, nodes: int) -> Iterator[np.ndarray]:
-    """The rows inside, in runs with few enough points and few enough moments, each of which takes `nodes`."""
-    rows = np.flatnonzero(inside)
+def _chunks(problem: Problem, columns: Columns, nodes: int) -> Iterator[np.ndarray]:
+    """The rows, in runs with few enough points and few enough moments, each of which takes `nodes`."""
+    order = np.arange(count(columns))
     starts = np.zeros(0, dtype=int)
-    if nodes and (moment := [columns[name][rows] for name in problem.inputs if name not in problem.space]):
+    if nodes and (moment := [columns[name] for name in problem.inputs if name not in problem.space]):
         numbers = np.unique(np.stack(moment), axis=1, return_inverse=True)[1]
-        rows = rows[np.argsort(numbers, kind="stable")]
+        order = np.argsort(numbers, kind="stable")
         starts = np.flatnonzero(np.diff(np.sort(numbers) // max(1, _NODES_AT_ONCE // nodes))) + 1
-    for run in np.split(rows, starts):
+    for run in np.split(order, starts):
         yield from (run[start : start + CHUNK] for start in range(0, len(run), CHUNK))
 
 

@@ -141,11 +141,15 @@ def gauges(
 
 @np.errstate(all="ignore")
 def field_scales(
-    fields: Sequence[str], every: Sequence[Gauge], guesses: Mapping[str, float]
+    fields: Sequence[str],
+    every: Sequence[Gauge],
+    guesses: Mapping[str, float],
+    alike: Iterable[Sequence[str]] = (),
 ) -> dict[str, FieldScale]:
     """Estimate the fields from the data that they are given, and from the sources that drive them.
 
     An unknown function starts at its first guess, and is taken to be of that size unless that is zero.
+    The fields of a group in `alike`, the parts of a complex one, get the same amplitude.
     """
     offsets, amplitudes = {}, {}
     for field in fields:
@@ -195,4 +199,7 @@ def field_scales(
                 pick = geometric_mean if coupled and not amplitudes[field] else max
                 amplitudes[field] = max(amplitudes[field], pick(found) if found else 0.0)
                 waiting.remove(field)
+    for group in alike:
+        largest = max(amplitudes[f] for f in group) or max(abs(offsets[f]) for f in group)
+        amplitudes |= dict.fromkeys(group, largest)
     return {f: FieldScale(offsets[f], amplitudes[f] or abs(offsets[f]) or 1.0) for f in fields}

@@ -52,6 +52,8 @@ class PDE(LightningDataModule):
         coordinates: cartesian, cylindrical (any of r, theta, z) or spherical (any of r, theta, phi).
             If left out, cartesian.
         quantities: Names for numbers to be reported, as in {mean: integral(u)/integral(1)}.
+        complex: The fields and unknowns that are complex, as in [E]. If left out, all of them if the
+            problem uses `i`.
 
     Attributes:
         spec: The arguments but `sampling` as plain data, with the tables read in.
@@ -76,6 +78,7 @@ class PDE(LightningDataModule):
         tables: Mapping[str, Columns | Mapping[str, Table] | str | Path | None] | None = None,
         coordinates: str | None = None,
         quantities: Mapping[str, Expression] | None = None,
+        complex: Sequence[str] | str | None = None,
     ) -> None:
         super().__init__()
         self.spec: dict[str, Any] = _plain(
@@ -95,6 +98,7 @@ class PDE(LightningDataModule):
                 "tables": tables,
                 "coordinates": coordinates,
                 "quantities": quantities,
+                "complex": complex,
             }
         )
         read_files(self.spec)

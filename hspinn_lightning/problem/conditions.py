@@ -17,7 +17,7 @@ from hspinn_lightning.errors import InputError, TooRough
 from hspinn_lightning.geometry.pieces import Piece
 from hspinn_lightning.geometry.places import Boundary, Section, rest
 from hspinn_lightning.geometry.region import Region
-from hspinn_lightning.problem.equations import Equation, checked, read_sides
+from hspinn_lightning.problem.equations import Equation, read_sides, real_names, real_residuals
 from hspinn_lightning.problem.spec import SPLIT, Line, blame
 
 Kind = Literal["dirichlet", "neumann", "robin", "initial", "final", "point", "inner", "integral", "periodic"]
@@ -39,7 +39,7 @@ class Statement(NamedTuple):
 
     line: Line
     periodic: tuple[str, ...] = ()
-    residual: sympy.Expr = sympy.S.Zero
+    residuals: tuple[sympy.Expr, ...] = (sympy.S.Zero,)  # two, of a complex line
     places: tuple[str | Planes, ...] = ()
     where: sympy.Basic = sympy.true
 
@@ -52,11 +52,27 @@ def read_statement(line: Line, scope: Scope) -> Statement:
         difference = read_sides(tokens)
         if not tokens.take("on"):
             tokens.expect("end", "'on' and a place")
-            return Statement(line, (), _placeless(checked(reader.scalar(difference), scope), scope))
-        residual = checked(reader.scalar(difference), scope)
+            residuals = real_residuals(reader.scalar(difference), scope)
+            return Statement(line, (), tuple(_placeless(each, scope) for each in residuals))
+        residuals = _uncoupled(real_residuals(reader.scalar(difference), scope), scope)
         where = places(tokens)
         tokens.expect("end", "'and', 'where' or nothing more")
-        return Statement(line, (), residual, *reader.places(where))
+        return Statement(line, (), tuple(residuals), *reader.places(where))
+
+
+def _uncoupled(residuals: list[sympy.Expr], scope: Scope) -> list[sympy.Expr]:
+    """c E = g, with c complex, as E = g/c: then each part gives the value of one real field."""
+    held = [each.symbol for each in partials(residuals, scope.fields)]
+    if len(residuals) != 2 or len(held) != 2 or not all(each.has(*held[:1]) for each in residuals):
+        return residuals
+    slopes = [linear_parts(each, unknown) for each in residuals for unknown in held]
+    if not all(slope and not slope[0].has(*held) for slope in slopes):
+        return residuals
+    a, b, c, d = (slope[0] for slope in slopes if slope)
+    f, g = (each.xreplace(dict.fromkeys(held, sympy.S.Zero)) for each in residuals)
+    if (determinant := a * d - b * c) == 0:
+        return residuals
+    return [held[1] + (a * g - c * f) / determinant, held[0] + (d * f - b * g) / determinant]  # re, im
 
 
 def varies_in_space(expression: sympy.Expr, scope: Scope) -> bool:
@@ -95,7 +111,7 @@ def place_conditions(statements: Sequence[Statement], scope: Scope, region: Regi
             parts = [piece for place in statement.places for piece in pieces(place, scope, region)]
         named.append(Boundary(region, tuple((piece, statement.where) for piece in parts)))
     axes = Boundary(region, tuple((piece, sympy.true) for piece in region.pieces if is_axis(piece, scope)))
-    fields = [{found.field for found in partials(each.residual, scope.fields)} for each in statements]
+    fields = [{found.field for found in partials(each.residuals, scope.fields)} for each in statements]
 
     conditions: list[Condition] = []
     for statement, boundary, own in zip(statements, named, fields, strict=True):
@@ -165,24 +181,25 @@ def _sections(statement: Statement, region: Region) -> Iterator[tuple[Kind, Sect
                 yield _moment(fixed[0][1], region) if fixed[0][0] == "t" else "inner", section
     if not statement.places and not statement.periodic:  # it is the same at every point, so any will do
         point = Section(region).sample(1)[0][0, region.columns]
-        kind: Kind = "integral" if integral_names([statement.residual]) else "point"
+        kind: Kind = "integral" if integral_names(statement.residuals) else "point"
         yield kind, Section(region, tuple(zip(region.space, point, strict=True)))
 
 
 def _conditions(statement: Statement, boundary: Boundary, scope: Scope) -> list[Condition]:
     """One condition for each place of a line; all its parts of the boundary are one place."""
-    (position, name, text), residual = statement.line, statement.residual
-    solved = _solve(residual, scope)
+    (position, name, text), residuals = statement.line, statement.residuals
     found: list[tuple[Kind, Boundary | Section | None, str | None]] = []
     if any(is_face(place, boundary.region) for place in statement.places):
-        found.append((_boundary_kind(residual, scope), boundary.pruned(), None))
+        kinds = {_boundary_kind(each, scope) for each in residuals}
+        found.append((kinds.pop() if len(kinds) == 1 else "robin", boundary.pruned(), None))
     found += [(kind, section, None) for kind, section in dict.fromkeys(_sections(statement, boundary.region))]
     found += [("periodic", None, coordinate) for coordinate in statement.periodic]
     names = [name or f"{kind}_{position}" for kind, _, _ in found]
     names = [f"{each}_{i}" if names.count(each) > 1 else each for i, each in enumerate(names, start=1)]
     return [
-        Condition(each, text, kind, residual, place, solved, coordinate)
+        Condition(own, text, kind, residual, place, _solve(residual, scope), coordinate)
         for each, (kind, place, coordinate) in zip(names, found, strict=True)
+        for own, residual in zip(real_names(each, len(residuals)), residuals, strict=True)
     ]
 
 

@@ -2,13 +2,15 @@
 
 import graphlib
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
 
+from hspinn_lightning.algebra.complexes import IMAGINARY, complex_symbol, component_names, split
 from hspinn_lightning.algebra.expressions import Reader, constant
 from hspinn_lightning.algebra.names import NORMAL, Names, check_name, spelled
 from hspinn_lightning.algebra.scope import Callee, Scope, Value
@@ -17,6 +19,7 @@ from hspinn_lightning.algebra.syntax import parse
 from hspinn_lightning.algebra.systems import System
 from hspinn_lightning.errors import InputError, did_you_mean
 from hspinn_lightning.limits import MAX_COORDINATES
+from hspinn_lightning.problem.complex_names import complex_names, is_complex_table
 from hspinn_lightning.problem.spec import SPLIT, Intervals, as_text, blame, entries, items, quote, signature
 from hspinn_lightning.problem.tabulated import TableFunction, read_table_function
 from hspinn_lightning.problem.unknowns import UnknownFunction, read_guess
@@ -42,11 +45,17 @@ class Outline:
     fields: dict[str, Entry]  # with the unknown functions of coordinates
     unknowns: dict[str, Entry]
     tables: dict[str, Entry]
+    complex: tuple[str, ...]  # of the fields and unknowns
+
+    def real_names(self, names: Iterable[str]) -> list[str]:
+        return [part for n in names for part in (component_names(n) if n in self.complex else [n])]
 
     @property
     def observable(self) -> list[str]:
         """What a table of readings may have a column for."""
-        return list(self.fields | {name: entry for name, entry in self.unknowns.items() if entry.arguments})
+        return self.real_names(
+            self.fields | {n: entry for n, entry in self.unknowns.items() if entry.arguments}
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +104,17 @@ def outline(spec: Mapping[str, Any]) -> Outline:
     tables = read("tables", [*domain, *parameters, *fields], "coordinate, parameter or field")
     for name in (name for name, each in tables.items() if not each.arguments):
         raise InputError(f'tables: "{name}": Name the columns that it depends on, as in {name}(x).')
-    return Outline(domain, parameters, define, fields, unknowns, tables)
+    declared = [*domain, *parameters, *define, *(name for own in names.values() for name in own)]
+    has_table = any(is_complex_table(name, each.value) for name, each in tables.items())
+    chosen = complex_names(spec, list(fields | unknowns), declared, has_table)
+    for key, group in ("unknowns", unknowns), ("tables", tables):
+        for name, (written, arguments, _) in group.items():
+            if name not in fields and arguments and not {name, *arguments}.isdisjoint(chosen):
+                raise InputError(
+                    f"{key}: {quote(written)}: A function of a field takes a real one, and is real if it is "
+                    "fitted. List only the complex fields and unknowns under `complex`."
+                )
+    return Outline(domain, parameters, define, fields, unknowns, tables, chosen)
 
 
 def _arguments(words: tuple[str, ...], allowed: Collection[str], what: str) -> tuple[str, ...]:
@@ -120,15 +139,16 @@ def declare(
     space = [name for name in given.domain if name != "t"]
     with blame("coordinates", spec.get("coordinates")):
         system = System.named("cartesian" if spec.get("coordinates") is None else spec["coordinates"], space)
-    tables = {}
+    tables, functions = {}, {}
     for name, (written, arguments, entry) in given.tables.items():
         with blame("tables", written):
-            tables[name] = read_table_function(name, arguments, entry, degree)
+            columns = component_names(name) if is_complex_table(name, entry) else [name]
+            tables |= (own := {each: read_table_function(each, arguments, entry, degree) for each in columns})
+        functions[name] = Callee(arguments, partial(_table_at, list(own.values())))
 
     # Guesses may use `define`, which may use the unknown functions. So their form comes first.
-    of_fields = [name for name in given.observable if name not in given.fields]
+    of_fields = [n for n, each in given.unknowns.items() if each.arguments and n not in given.fields]
     spans = dict.fromkeys(of_fields, (0.0, 1.0)) | spans
-    functions = {name: Callee(table.arguments, table.at) for name, table in tables.items()}
     for name in of_fields:
         written, arguments, _ = given.unknowns[name]
         if len(arguments) > 1:
@@ -139,12 +159,19 @@ def declare(
         functions[name] = Callee(arguments, UnknownFunction(name, arguments, 0, spans[name]).at)
     plain = [*given.domain, *given.fields, *given.parameters, *given.unknowns]
     values: dict[str, Value] = {name: symbol(name) for name in plain} | {"pi": sympy.pi}
+    values |= {name: complex_symbol(name) for name in given.complex}
     values |= {name: each.at(*map(symbol, each.arguments)) for name, each in functions.items()}
     differentiable = [*given.fields, *functions, *given.define]
     names = Names(dict.fromkeys([*plain, *differentiable]), differentiable, list(given.domain))
-    reduced = {name: each.arguments for name, each in given.fields.items() if each.arguments}
+    reduced = {
+        part: each.arguments
+        for n, each in given.fields.items()
+        for part in given.real_names([n])
+        if each.arguments
+    }
+    fields = tuple(given.real_names(given.fields))
     scope = Scope(
-        tuple(given.domain), tuple(given.fields), names, values, system, reduced, functions, volumes
+        tuple(given.domain), fields, names, values, system, reduced, functions, volumes, given.complex
     )
     for name in _in_order(given.define, scope):
         with blame(f"define.{name}", given.define[name]):
@@ -155,26 +182,38 @@ def declare(
     return Declared(scope, domain, parameters, *_unknowns(given, scope, spans), tables)
 
 
+def _table_at(parts: list[TableFunction], *arguments: sympy.Expr) -> sympy.Expr:
+    return sympy.Add(*(unit * part.at(*arguments) for unit, part in zip((1, IMAGINARY), parts, strict=False)))
+
+
 def _unknowns(
     given: Outline, scope: Scope, spans: Intervals
 ) -> tuple[dict[str, float], Intervals, dict[str, UnknownFunction]]:
     guesses, bounds, functions = {}, {}, {}
     for name, (written, arguments, entry) in given.unknowns.items():
-        with blame(f"unknowns.{written}", entry):
-            guess, ends = read_guess(entry, lambda value: _constant(value, scope))
-            if name in given.fields and ends:
-                raise InputError(
-                    "A function of coordinates takes no bounds. To keep it positive, use exp(a)."
-                )
-            if name in given.fields and given.parameters:
-                raise InputError("A function of coordinates cannot be fitted in a family. Drop `parameters`.")
-        if arguments:
-            functions[name] = UnknownFunction(name, arguments, guess, spans.get(name))
-        for each in functions[name].coefficients if arguments else [name]:
-            guesses[each] = guess
-            if ends:
-                bounds[each] = ends
+        for part, own in enumerate(given.real_names([name])):
+            with blame(f"unknowns.{written}", entry):
+                number = partial(_constant, scope=scope, part=part if name in given.complex else None)
+                guess, ends = read_guess(entry, number)
+                _check_unknown(name, given, is_bounded=bool(ends))
+            if arguments:
+                functions[own] = UnknownFunction(own, arguments, guess, spans.get(name))
+            for each in functions[own].coefficients if arguments else [own]:
+                guesses[each] = guess
+                if ends:
+                    bounds[each] = ends
     return guesses, bounds, functions
+
+
+def _check_unknown(name: str, given: Outline, is_bounded: bool) -> None:
+    if is_bounded and name in given.complex:
+        raise InputError(
+            "A complex unknown takes no bounds. If it is real, list only the others under `complex`."
+        )
+    if is_bounded and name in given.fields:
+        raise InputError("A function of coordinates takes no bounds. To keep it positive, use exp(a).")
+    if name in given.fields and given.parameters:
+        raise InputError("A function of coordinates cannot be fitted in a family. Drop `parameters`.")
 
 
 def _check_system(system: System, domain: Intervals) -> None:
@@ -224,8 +263,10 @@ def _in_order(define: Mapping[str, Any], scope: Scope) -> list[str]:
     return sorted(order, key=late.__contains__)
 
 
-def _constant(value: object, scope: Scope) -> float:
-    return constant(Reader(scope).value(parse(as_text(value))))
+def _constant(value: object, scope: Scope, part: int | None = None) -> float:
+    """A real number; with `part`, the real (0) or the imaginary part (1) of a complex one."""
+    expression = Reader(scope).scalar(parse(as_text(value)))
+    return constant(expression if part is None else split(expression)[part])
 
 
 def intervals(key: str, given: Mapping[str, Any], scope: Scope) -> Intervals:

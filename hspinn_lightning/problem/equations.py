@@ -1,12 +1,15 @@
 """Lines of the form `left = right`."""
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import sympy
 
+from hspinn_lightning.algebra.complexes import component_names, components, split
 from hspinn_lightning.algebra.expressions import Scope
 from hspinn_lightning.algebra.fluxes import Flux, FluxReader
-from hspinn_lightning.algebra.symbols import integral_names, partials
+from hspinn_lightning.algebra.symbols import integral_names, names_in, partials
 from hspinn_lightning.algebra.syntax import Node, arithmetic
 from hspinn_lightning.algebra.tokens import Tokens
 from hspinn_lightning.errors import InputError
@@ -22,7 +25,8 @@ class Equation:
     fluxes: tuple[Flux, ...]
 
 
-def read_equation(line: Line, scope: Scope) -> Equation:
+def read_equation(line: Line, scope: Scope) -> list[Equation]:
+    """A complex line gives two."""
     with blame("equations", line.text):
         tokens = Tokens(line.text)
         difference = read_sides(tokens)
@@ -32,12 +36,61 @@ def read_equation(line: Line, scope: Scope) -> Equation:
             )
         tokens.finish()
         marked = (marker := FluxReader(scope)).scalar(difference)
-        residual = checked(marker.unmarked(marked), scope)
-        if scope.has_normal(residual):
+        residuals = real_residuals(marker.unmarked(marked), scope)
+        if any(map(scope.has_normal, residuals)):
             raise InputError("The normal exists only on the boundary. Use it under `conditions`.")
-    return Equation(
-        line.name or f"equation_{line.position}", line.text, residual, marked, tuple(marker.fluxes)
+        marks = _real_marks(marked, marker.fluxes) if len(residuals) > 1 else [sympy.Add(*split(marked))]
+    equations: list[Equation] = []
+    names = real_names(line.name or f"equation_{line.position}", len(residuals))
+    for name, residual, own in zip(names, residuals, marks, strict=True):
+        held = own.free_symbols | (set() if equations else marker.nested)
+        fluxes = tuple(flux for flux in marker.fluxes if flux.mark in held)
+        equations.append(Equation(name, line.text, residual, own, fluxes))
+    return equations
+
+
+def _real_marks(marked: sympy.Expr, fluxes: list[Flux]) -> tuple[sympy.Expr, sympy.Expr]:
+    """The two parts, after division by the first flux's factor, which may jump and is no part of it."""
+    cases = {each: sympy.Dummy() for each in marked.atoms(sympy.Piecewise)}  # as symbols, they cancel
+    masked = marked.xreplace(cases)
+    factor = next((masked.diff(flux.mark) for flux in fluxes if masked.has(flux.mark)), sympy.S.One)
+    divided = sympy.Add(*(term / factor for term in sympy.Add.make_args(masked)))
+    return split(divided.xreplace({name: each for each, name in cases.items()}))
+
+
+def check_real(equations: Sequence[Equation], scope: Scope) -> None:
+    """Refuse a complex line that makes one equation too many, and differentiates real fields the most."""
+    is_real = set(scope.fields) - {part for name in scope.complex for part in component_names(name)}
+    for first, second in itertools.pairwise(equations) if len(equations) > len(scope.fields) else ():
+        used = partials([first.residual, second.residual], scope.fields)
+        order = max((len(each.by) for each in used), default=0)
+        leading = {each.field for each in used if len(each.by) == order}
+        if scope.complex and first.text == second.text and leading and leading <= is_real:
+            with blame("equations", first.text):
+                raise InputError(
+                    f"It is complex, but {min(leading)} is real. Take re(...) or abs(...) of its complex "
+                    f"terms, or list {min(leading)} under `complex`."
+                )
+
+
+def real_names(name: str, count: int) -> tuple[str, ...]:
+    """Of the one or two real parts of a line or a quantity."""
+    return component_names(name) if count > 1 else (name,)
+
+
+def real_residuals(residual: sympy.Expr, scope: Scope) -> list[sympy.Expr]:
+    """The parts of a line's left side minus its right, but for one that is zero."""
+    parts = [part for part in components(residual) if part != 0] or [residual]
+    held = {name for part in parts for name in names_in(part)} | set().union(
+        *(fields_in(p, scope) for p in parts)
     )
+    complex_parts = {part for name in scope.complex for part in component_names(name)}
+    if len(parts) > 1 and (held.isdisjoint(complex_parts) or not all(fields_in(p, scope) for p in parts)):
+        raise InputError(
+            "It is complex, but what it says of the fields is real. Take re(...) of its complex terms, "
+            "or list the field under `complex`."
+        )
+    return [checked(part, scope) for part in parts]
 
 
 def read_sides(tokens: Tokens) -> Node:
@@ -52,6 +105,8 @@ def read_sides(tokens: Tokens) -> Node:
 def checked(residual: sympy.Expr, scope: Scope) -> sympy.Expr:
     if not fields_in(residual, scope) and not _holds_coefficients(residual, scope):
         raise InputError(f"It says nothing about the fields ({', '.join(scope.fields)}). Use one of them.")
+    if scope.extrema_in([residual]):
+        raise InputError("A maximum or a minimum is only reported. Move it to `quantities`.")
     if integral_names(scope.integrands[name].value for name in integral_names([residual])):
         raise InputError(
             "It holds an integral inside another. Make the inner one an unknown, or a field of t."

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import sympy
 
+from hspinn_lightning.algebra.complexes import by_stated_name, components
 from hspinn_lightning.algebra.expressions import Reader
 from hspinn_lightning.algebra.program import Function
 from hspinn_lightning.algebra.symbols import Partial, integral_names
@@ -20,7 +21,7 @@ from hspinn_lightning.problem.conditions import Condition, liftable, place_condi
 from hspinn_lightning.problem.consistency import Probe, check_agreement
 from hspinn_lightning.problem.coverage import check_covered
 from hspinn_lightning.problem.declarations import Declared, declare
-from hspinn_lightning.problem.equations import Equation, fields_in, read_equation
+from hspinn_lightning.problem.equations import Equation, check_real, fields_in, read_equation
 from hspinn_lightning.problem.integrals import Integral, place_integral
 from hspinn_lightning.problem.readings import Table, check_inside, read_columns
 from hspinn_lightning.problem.regions import read_region
@@ -30,6 +31,7 @@ from hspinn_lightning.problem.volumes import Volumes
 KEYS = (
     *("domain", "equations", "conditions", "fields", "define", "shapes", "region"),
     *("unknowns", "observations", "parameters", "exact", "reference", "tables", "coordinates", "quantities"),
+    "complex",
 )
 DEGREES = (3, 5, 7, 9)
 """Smooth tables take the first of these that can be differentiated as often as the problem does it."""
@@ -71,7 +73,7 @@ class Problem(Declared):
     @classmethod
     def _read(cls, spec: Mapping[str, Any], declared: Declared) -> "Problem":
         scope, domain = declared.scope, declared.domain
-        equations = tuple(read_equation(line, scope) for line in lines(spec, "equations"))
+        equations = tuple(each for line in lines(spec, "equations") for each in read_equation(line, scope))
         if not equations:
             raise InputError("equations: It is missing. List at least one, such as u_t = u_xx.")
         statements = [read_statement(line, scope) for line in lines(spec, "conditions")]
@@ -103,8 +105,22 @@ class Problem(Declared):
 
     @property
     def fields(self) -> tuple[str, ...]:
-        """With those of fewer coordinates, and the unknown functions of coordinates."""
+        """The real ones, with those of fewer coordinates, and the unknown functions of coordinates."""
         return self.scope.fields
+
+    @cached_property
+    def stated_fields(self) -> dict[str, tuple[str, ...]]:
+        """A field as the user wrote it → its real fields: one, or two if it is complex."""
+        return by_stated_name(self.fields, self.scope.complex)
+
+    @property
+    def stated_constants(self) -> dict[str, tuple[str, ...]]:
+        return by_stated_name(self.constants, self.scope.complex)
+
+    @property
+    def stated_quantities(self) -> dict[str, tuple[str, ...]]:
+        written = self.spec.get("quantities") or ()
+        return by_stated_name(self.quantities, [name for name in written if name not in self.quantities])
 
     @cached_property
     def arguments(self) -> dict[str, tuple[str, ...]]:
@@ -158,11 +174,20 @@ class Problem(Declared):
         )
 
     def expression(self, text: str | float, key: str) -> sympy.Expr:
-        """Any further expression in the problem's names; `key` says in messages where it stood."""
+        """Any further real expression in the problem's names; `key` says in messages where it stood."""
+        real, *imaginary = self.components(text, key)
         with blame(key, text):
-            expression = Reader(self.scope).scalar(parse(as_text(text)))
-            self._check_integrals(expression)
-        return expression
+            if imaginary:
+                raise InputError("A real value is needed here, and this is complex.")
+        return real
+
+    def components(self, text: str | float, key: str) -> tuple[sympy.Expr, ...]:
+        """The same for one that may be complex: its real part, and any imaginary part."""
+        with blame(key, text):
+            parts = components(Reader(self.scope).scalar(parse(as_text(text))))
+            for part in parts:
+                self._check_integrals(part)
+        return parts
 
     @property
     def _probe(self) -> Probe:
@@ -200,15 +225,18 @@ class Problem(Declared):
         used = {
             found.name.replace("[", "'").split("'")[0] for each in residuals for found in each.free_symbols
         }
-        for name in [*self.constants, *self.unknown_functions]:
-            if name not in used:
+        for name, parts in by_stated_name(
+            [*self.constants, *self.unknown_functions], self.scope.complex
+        ).items():
+            if used.isdisjoint(parts):
                 raise InputError(
                     f'unknowns: "{name}": It appears in no equation or condition, so it cannot be fitted. '
                     "Use it or remove it."
                 )
-        for name in self.fields:
-            if name not in (used if name in self.scope.arguments else governed):
+        for name, parts in self.stated_fields.items():
+            if (used if parts[0] in self.scope.arguments else governed).isdisjoint(parts):
                 raise InputError(f'fields: "{name}": It appears in no equation. Add one, or remove it.')
+        check_real(self.equations, self.scope)
 
     def _check_values(self) -> None:
         probe, interior = self._probe, Section(self.region)
@@ -221,9 +249,10 @@ class Problem(Declared):
                     self._check(condition.residual, condition.place)
                     if condition.kind == "dirichlet" and condition.solved:
                         probe.check_finite(condition.solved[1], condition.place)
-        for name, quantity in self.quantities.items():
+        for name, parts in self.stated_quantities.items():
             with blame(f"quantities.{name}", self.spec["quantities"][name]):
-                self._check(quantity, interior)
+                for part in parts:
+                    self._check(self.quantities[part], interior)
         check_agreement(self.conditions, probe)
         if self.observations is not None:
             check_inside(self.observations, self.region, self.parameters)

@@ -27,7 +27,7 @@ Cover = list[tuple[set[str], np.ndarray]]
 def warnings(problem: Problem) -> list[str]:
     """Sentences to show before training. None of them stops a run."""
     found = [*_too_many_equations(problem), *_jumps(problem), *_cartesian(problem), *_loss_terms(problem)]
-    return [*found, *missing_conditions(problem), *_constants(problem)]
+    return list(dict.fromkeys([*found, *missing_conditions(problem), *_constants(problem)]))
 
 
 def missing_conditions(problem: Problem) -> list[str]:
@@ -36,7 +36,12 @@ def missing_conditions(problem: Problem) -> list[str]:
         return []
     if "missing" not in problem.findings:
         problem.findings["missing"] = (*_too_few_equations(problem), *_initial(problem), *_boundary(problem))
-    return list(problem.findings["missing"])
+    return list(dict.fromkeys(problem.findings["missing"]))
+
+
+def _stated(problem: Problem, field: str) -> str:
+    """The two parts of a complex field get the same sentence, which is then said once."""
+    return next(name for name, parts in problem.stated_fields.items() if field in parts)
 
 
 def _too_many_equations(problem: Problem) -> Iterator[str]:
@@ -98,8 +103,8 @@ def _constants(problem: Problem) -> Iterator[str]:
     for field in problem.fields:
         if Partial(field) not in used and field not in (problem.observations or ()):
             yield (
-                f"{field} is fixed only up to a constant, since only its derivatives appear. "
-                "Give its value somewhere, if only at one point."
+                f"{_stated(problem, field)} is fixed only up to a constant, since only its derivatives "
+                "appear. Give its value somewhere, if only at one point."
             )
 
 
@@ -142,9 +147,10 @@ def _initial(problem: Problem) -> Iterator[str]:
         if each.kind in ("initial", "final") and isinstance(each.place, Section)
     ]
     for field in _short({field: np.array(order) for field, order in orders.items()}, cover):
-        wanted = " and ".join(f"{field}_{'t' * order}".removesuffix("_") for order in range(orders[field]))
+        name = _stated(problem, field)
+        wanted = " and ".join(f"{name}_{'t' * order}".removesuffix("_") for order in range(orders[field]))
         yield (
-            f"An initial condition is missing: {field} has order {orders[field]} in time. "
+            f"An initial condition is missing: {name} has order {orders[field]} in time. "
             f"Give {wanted} on all of t = {start:g}."
         )
 
@@ -163,7 +169,7 @@ def _boundary(problem: Problem) -> Iterator[str]:
     for piece in (piece for piece in problem.region.pieces if not is_axis(piece, problem.scope)):
         values = _values(problem, Boundary(problem.region, ((piece, sympy.true),)))
         for field in _short(_needed(problem, slopes, values), _cover(problem, piece, values)):
-            lacking.setdefault(field, []).append(piece)
+            lacking.setdefault(_stated(problem, field), []).append(piece)
     for field, pieces in lacking.items():
         places = ", ".join(dict.fromkeys(piece.label for piece in pieces))
         present = [

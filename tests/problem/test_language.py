@@ -124,7 +124,7 @@ def test_pieces_that_yaml_split_at_a_comma_are_joined():
 @pytest.mark.parametrize(
     ("change", "advice"),
     [
-        ({"equations": ["i*u_x = 1"]}, "real and imaginary parts"),
+        ({"equations": ["j*u_x = 1"]}, "imaginary unit is written i"),
         ({"equations": ["u_xx = delta(x - 0.25)"]}, "narrow peak"),
         ({"domain": {"x": [0, "inf"]}}, "Cut an unbounded domain off"),
         ({"domain": {"x": [0, np.inf]}}, "Cut an unbounded domain off"),
