@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
+from hspinn_lightning.geometry.series import grid
 from hspinn_lightning.geometry.surfaces import Array, Index, Mask
 
 _NEAR = 1e-5
@@ -58,6 +59,15 @@ class Facets:
         if len(others) == 1:
             return first + left * (others[0] - first)
         return first + np.sqrt(left) * (others[0] - first + unit[:, 1:] * (others[1] - others[0]))
+
+    def gauss_rule(self, total: int = 4096) -> tuple[Array, Array]:
+        """(facets, points, d) and (facets, points): about `total` in all, but 3 to 16 along each edge."""
+        m = self.corners.shape[1] - 1
+        x, w = np.polynomial.legendre.leggauss(int(np.clip((total / len(self.corners)) ** (1 / m), 3, 16)))
+        unit, weights = grid((x + 1) / 2, m), grid(w / 2, m).prod(axis=1)
+        weights *= 2 * unit[:, 0] if m == 2 else 1  # x = a + s (b - a) + s t (c - b)
+        points = self.corners[:, :1] + np.cumprod(unit, axis=1) @ np.diff(self.corners, axis=1)
+        return points, np.outer(np.linalg.norm(areas(self.corners), axis=1), weights)
 
     def nearest(self, points: Array, widths: Array) -> Array:
         """Exact for points close by. The others get some point of the patch."""

@@ -50,7 +50,8 @@ class Polyhedron:
         self.bulge = scale * float(mesh.get("bulge", 0))  # of curved elements, whose facets are flat here
 
     @cached_property
-    def _whole(self) -> Facets:
+    def whole(self) -> Facets:
+        """The closed surface, with what bodies that touch cover of each other."""
         return Facets(self._corners[self._surface])
 
     @cached_property
@@ -62,7 +63,7 @@ class Polyhedron:
         return (Facets(self._exposed()[1]),)
 
     def inside(self, points: Array) -> Mask:
-        return self._whole.inside(points)
+        return self.whole.inside(points)
 
     def fit_into(self, box: Mapping[str, tuple[float, float]]) -> None:
         """Refuse a part that leaves the box, and put what nearly lies on a face onto it."""
@@ -81,7 +82,7 @@ class Polyhedron:
             )
         for face in low, high:
             self._corners = np.where(abs(self._corners - face) <= slack, face, self._corners)
-        for stale in "_whole", "volumes":
+        for stale in "whole", "volumes":
             vars(self).pop(stale, None)
 
     def parts(self, low: Array, high: Array) -> Iterator[tuple[tuple[str, ...], Facets]]:

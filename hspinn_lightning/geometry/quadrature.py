@@ -25,6 +25,9 @@ from hspinn_lightning.geometry.surfaces import Arc, Array, Flat, Index, Mask, Se
 
 __all__ = ["Level", "Rule", "boundary_rule", "corners", "crossed", "level_rule", "touching", "volume_rule"]
 
+FACET_ERROR = 1e-5
+"""About the relative error of an integral over a region with facets."""
+
 
 def crossed(region: Region, low: Array, high: Array, levels: Sequence[Level] = ()) -> Mask:
     """Whether the boundary or a level may pass through each open box."""

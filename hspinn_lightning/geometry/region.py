@@ -47,6 +47,11 @@ class Region:
         self.pieces = tuple(piece for piece in found if not (piece.face and piece.face[0] in self.periodic))
         self._check_periodic()
 
+    @property
+    def meshes(self) -> dict[str, Polyhedron]:
+        """The shapes from files that it is made of."""
+        return {name: shape for name, shape in self._shapes.items() if isinstance(shape, Polyhedron)}
+
     def face(self, coordinate: str, value: float) -> tuple[Piece, ...]:
         """The pieces on one face of the box."""
         low, high = self.domain[coordinate]

@@ -21,13 +21,19 @@ _DENSE = 3000
 
 def on_grid(name: str, axes: Sequence[Array], values: Array, interpolation: str, least: int) -> Spline:
     """The spline through values on a grid. A smooth one has at least the degree `least`."""
+    if interpolation == "nearest":
+        return Spline(name, [np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]]) for x in axes], values)
+    return of_degrees(name, axes, values, [1 if interpolation == "linear" else None] * len(axes), least)
+
+
+def of_degrees(
+    name: str, axes: Sequence[Array], values: Array, degrees: Sequence[int | None], least: int = 3
+) -> Spline:
+    """The same, with a degree along each axis. For None, the values choose one."""
     knots = []
-    for axis, x in enumerate(axes):
-        if interpolation == "nearest":
-            knots.append(np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]]))
-            continue
+    for axis, (x, degree) in enumerate(zip(axes, degrees, strict=True)):
         rows = np.moveaxis(values, axis, 0)
-        spline = make_interp_spline(x, rows, 1 if interpolation == "linear" else _degree(x, rows, least))
+        spline = make_interp_spline(x, rows, degree or _degree(x, rows, least))
         knots.append(spline.t)
         values = np.moveaxis(spline.c, 0, axis)
     return Spline(name, knots, values)
@@ -96,6 +102,10 @@ class Scatter:
             for fit in (cubic, quintic)
         )
         return (quintic if fine < rough else cubic)(unit, values)
+
+    def nearest(self, points: Array) -> NDArray[np.intp]:
+        """For each point, the number of the nearest sample."""
+        return self._tree.query((points - self._low) / self._width)[1]
 
     def covers(self, points: Array) -> NDArray[np.bool_]:
         """Which points lie among the samples, or no farther from them than they lie apart."""

@@ -3,35 +3,79 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import sympy
+import torch
 
 from hspinn_lightning.algebra.lookups import Lookup, Tabulated
 from hspinn_lightning.algebra.splines import Spline
 from hspinn_lightning.errors import InputError, did_you_mean
 from hspinn_lightning.limits import MAX_FUNCTION_ROWS, MAX_TABLE_ARGUMENTS
-from hspinn_lightning.problem.interpolation import Array, Scatter, merged, on_grid, runs
+from hspinn_lightning.problem.interpolation import Array, Scatter, merged, of_degrees, on_grid, runs
 
 INTERPOLATIONS = ("smooth", "linear", "nearest")
 MOST_STEPS = 100
 """A `nearest` table of up to so many values is written out as `where`, so that its jumps are interfaces."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class TableFunction:
     arguments: tuple[str, ...]
     interpolation: str
-    rows: int
     spline: Spline
     cloud: Scatter | None  # the samples, if they fill no grid
+    points: Array  # (rows, arguments), sorted
+    values: Array
+
+    @property
+    def rows(self) -> int:
+        return len(self.values)
+
+    def doubts(self, points: Array) -> tuple[Array, Array]:
+        """The values at (n, arguments) points, and about how far off the interpolation may have put them.
+
+        A smooth table is compared with another interpolant that has as good a claim. Lines or steps on a grid
+        are what the user asked for. Scattered rows are resampled, and so are missed by a little.
+        """
+        values = _at(self.spline, points)
+        doubts = abs(_at(self._rival, points) - values) if self._rival else np.zeros(len(points))
+        if self.cloud:
+            doubts = np.maximum(
+                doubts, abs(_at(self.spline, self.points) - self.values)[self.cloud.nearest(points)]
+            )
+        return values, np.where(doubts > 1e-13 * abs(self.values).max(), doubts, 0)
+
+    @cached_property
+    def _rival(self) -> Spline | None:
+        """On a grid the spline of the next odd degree, and otherwise that through four rows of every five."""
+        if self.interpolation != "smooth":
+            return None
+        if not self.cloud:
+            axes = [np.unique(column) for column in self.points.T]
+            degrees = [
+                min(k + 2, len(x) - 1) if k < len(x) - 1 else max(k - 1, 1)
+                for k, x in zip(self.spline.degrees, axes, strict=True)
+            ]
+            return of_degrees("rival", axes, self.values.reshape(list(map(len, axes))), degrees)
+        kept = np.arange(self.rows) % 5 != 2
+        try:
+            axes, grid = Scatter(self.points[kept]).resampled(self.values[kept], "smooth")
+        except InputError:  # too few are left
+            return None
+        return on_grid("rival", axes, grid, "smooth", 3)
 
     def at(self, *arguments: sympy.Expr) -> sympy.Expr:
         lookup = Lookup(Tabulated(self.spline), *arguments)
         if self.interpolation != "nearest" or self.spline.coefficients.size > MOST_STEPS:
             return lookup
         return _steps(self.spline.knots, self.spline.coefficients, arguments)
+
+
+def _at(spline: Spline, points: Array) -> Array:
+    return spline([0] * points.shape[1], *torch.from_numpy(points).T).numpy()
 
 
 def _steps(knots: Sequence[Array], values: Array, arguments: Sequence[sympy.Expr]) -> sympy.Expr:
@@ -66,9 +110,8 @@ def read_table_function(name: str, arguments: tuple[str, ...], entry: Any, least
     shape = list(map(len, axes))
     cloud = None if math.prod(shape) == len(values) else Scatter(points)
     axes, grid = cloud.resampled(values, interpolation) if cloud else (axes, values.reshape(shape))
-    return TableFunction(
-        arguments, interpolation, len(values), on_grid(name, axes, grid, interpolation, least), cloud
-    )
+    spline = on_grid(name, axes, grid, interpolation, least)
+    return TableFunction(arguments, interpolation, spline, cloud, points, values)
 
 
 def _samples(name: str, arguments: tuple[str, ...], columns: Any) -> tuple[Array, Array]:

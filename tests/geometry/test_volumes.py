@@ -8,13 +8,16 @@ from pathlib import Path
 import meshio
 import numpy as np
 import pytest
+from scipy.spatial import ConvexHull
 
 import hspinn_lightning as hs
 from hspinn_lightning.algebra.program import Function
 from hspinn_lightning.cli.main import main
 from hspinn_lightning.geometry.places import Section
 from hspinn_lightning.lifting.interfaces import interfaces
+from hspinn_lightning.loss.nodes import place_nodes
 from hspinn_lightning.problem.regions import read_shapes
+from hspinn_lightning.problem.volumes import smoothed_borders
 
 SQUARE = {"x": [-1, 1], "y": [-1, 1]}
 RING = {"domain": SQUARE, "region": "ring", "equations": ["div(where(in steel, 5, 1)*grad(u)) = 0"]}
@@ -87,6 +90,44 @@ def test_any_other_border_is_smoothed(ring):
     assert np.mean(holds(problem, "steel", points) != steel.inside(points)) < 0.005
     [interface] = interfaces(problem)
     assert interface.continuous
+
+
+def prism(*outlines, height=None):
+    """A shape within plane outlines, given as complex corners, or a prism of this half height on one."""
+    if height:
+        points = [[z.real, z.imag, h] for z in outlines[0] for h in (-height, height)]
+        facets = ConvexHull(points).simplices.tolist()
+    else:
+        points = [[z.real, z.imag] for outline in outlines for z in outline]
+        own = np.split(np.arange(len(points)), np.cumsum(list(map(len, outlines)))[:-1])
+        facets = np.vstack([np.column_stack([each, np.roll(each, 1)]) for each in own]).tolist()
+    surface = list(range(len(facets)))
+    return {"mesh": {"points": points, "facets": facets, "surface": surface, "places": {}, "volumes": {}}}
+
+
+ROUND, ELL = np.exp(1j * np.arange(24) * math.tau / 24), np.array([0, 2, 2 + 1j, 1 + 1j, 1 + 2j, 2j]) / 3
+DISK = 12 * math.sin(math.tau / 24)
+
+
+@pytest.mark.parametrize(
+    ("shape", "volume", "smoothed"),
+    [
+        (prism(ELL), 1 / 3, 0),
+        (prism(ELL, ELL / 2 - 0.7 - 0.6j), 5 / 12, 0),
+        (prism(0.5 * ROUND), DISK / 4, 1),
+        (prism(0.8 * ROUND, 0.3 * ROUND + 0.4, 0.2 * ROUND - 0.3), 0.51 * DISK, 3),
+        (prism(ELL, 0.3 * ROUND - 0.5, 0.2 * ROUND - 0.5), 1 / 3 + 0.05 * DISK, 2),
+        (prism(0.5 * ROUND, height=1), DISK / 2, 1),
+    ],
+    ids=["an L", "two", "a wire", "two wires in one sheath", "an L and a pipe", "a rod"],
+)
+def test_a_border_of_planes_and_quadrics_keeps_its_volume(shape, volume, smoothed):
+    domain = dict.fromkeys("xyz"[: len(shape["mesh"]["points"][0])], [-1, 1])
+    problem = hs.PDE(domain, ["laplace(u) = where(in part, 1, 0)"], shapes={"part": shape}).problem
+    integrand = problem.expression("where(in part, 1, 0)", "")
+    [nodes] = place_nodes(problem, Section(problem.region), [integrand], "steady")
+    assert nodes.weights @ Function(integrand)(nodes.columns) == pytest.approx(volume, rel=3e-5)
+    assert len(smoothed_borders(problem.scope).get("part", ())) == smoothed
 
 
 def test_an_unknown_volume_gets_the_known_ones(ring):
