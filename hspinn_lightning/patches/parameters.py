@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from hspinn_lightning.algebra.symbols import symbol
+from hspinn_lightning.algebra.symbols import partials, symbol
 from hspinn_lightning.geometry.surfaces import Array
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.patches.expansions import FitBlueprint, of_fields
@@ -40,6 +40,7 @@ class Parameters:
         self.names = list(problem.unknowns)
         self.expansions, self.series = [*of_fields(problem), *blueprint.expansions], []
         self.size = len(self.names)
+        constrained = [{p.field for p in partials(c.residual, problem.fields)} for c in problem.conditions]
         for each in self.expansions:
             if each in blueprint.expansions:
                 where, self.size = self.size + np.arange(each.terms), self.size + each.terms
@@ -47,7 +48,7 @@ class Parameters:
                 where = np.array(
                     [self.names.index(c) for c in problem.unknown_functions[each.name].coefficients]
                 )
-            self.series.append(Series(where, len(each.box), each.degree))
+            self.series.append(Series(where, len(each.box), each.degree, {each.name} in constrained))
         self._points = blueprint.groups[0].probes(FIELD_POINTS)
         pairs = zip(self.expansions, self.series, strict=True)
         self._fields = [(e.name, s.where, e.at(self._points)) for e, s in pairs if e in blueprint.expansions]

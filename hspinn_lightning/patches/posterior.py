@@ -61,6 +61,7 @@ class Series:
     where: np.ndarray
     arguments: int
     degree: int
+    has_conditions: bool = False  # on itself alone, such as a = 2 on the boundary
 
 
 class Posterior:
@@ -141,10 +142,8 @@ class Posterior:
         others = np.setdiff1d(np.arange(len(self.z)), own)
         every = self._weighted(self.noise)
         priors = np.vstack([self._prior[others], self._holding(every)])
-        marginal, conditions = (
-            _eliminated(np.vstack([rows, priors]), others, own)
-            for rows in (every, self._weighted_model(self.noise))
-        )
+        given = self._weighted_model(self.noise) * series.has_conditions
+        marginal, conditions = (_eliminated(np.vstack([r, priors]), others, own) for r in (every, given))
         misfit = marginal @ np.append(-self.z[own], 1)  # of a flat function
         self._penalty[np.ix_(own, own)] = likeliest_prior(
             marginal[:, :-1], misfit, conditions[:, :-1], series.arguments, series.degree

@@ -43,7 +43,7 @@ def _covariance_root(arguments: int, degree: int, length: float) -> Array:
 def likeliest_prior(matrix: Array, misfit: Array, conditions: Array, arguments: int, degree: int) -> Array:
     """P with PᵀP = K⁻¹ at the likeliest s and ℓ, so that ‖Pc‖² is the penalty.
 
-    `matrix` and `misfit` are A and b, and `conditions` is A without the readings. Both matrices are square.
+    `matrix` and `misfit` are A and b, and `conditions` is A of the conditions alone. Both are square.
     """
     found = []
     for length in np.geomspace(2 / degree, LONGEST, LENGTHS).tolist():

@@ -59,7 +59,7 @@ def balanced_guesses(problem: Problem) -> dict[str, float]:
 
 def _balanced(problem: Problem) -> dict[str, float]:
     # The coefficients of an unknown function of a field grow together, so they share an entry of p.
-    groups = [(name,) for name in problem.constants]
+    groups: list[tuple[str, ...]] = [(name,) for name in problem.constants]
     groups += [each.coefficients for each in problem.unknown_functions.values() if each.coefficients]
     unread = [f for f in problem.fields if f not in (problem.observations or {})]
     column = {name: k for k, group in enumerate([*groups, *((f,) for f in unread)]) for name in group}
