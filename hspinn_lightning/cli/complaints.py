@@ -2,7 +2,7 @@
 
 import re
 
-from hspinn_lightning.cli.settings import FAMILIES, Setting, catalogue, dotted, is_section, members
+from hspinn_lightning.cli.settings import FAMILIES, Setting, catalogue, describe, dotted, is_section, members
 from hspinn_lightning.errors import did_you_mean
 
 _KINDS = {
@@ -27,7 +27,8 @@ def shorten(report: str) -> str:
     if stray := re.search(r"unrecognized arguments: ([^-].*)", report):
         return f"'{stray[1]}' belongs to no option. A config goes after --config; quote a value with spaces."
     if unknown := re.search(r"[Oo]ption '(.+?)'|unrecognized arguments: --?([^\s=]+)", report):
-        return _unknown(dotted(key, unknown[1] or unknown[2]))
+        chosen = re.search(r"given class_path '(?:.*?\.)?(\w+)'", report)
+        return _unknown(dotted(key, unknown[1] or unknown[2]), chosen[1] if chosen else "")
     if key in FAMILIES and (name := re.search(r"Expected a dot import path string: (.*)", report)):
         return f"{key}: '{name[1]}' is unknown. {did_you_mean(name[1], members(FAMILIES[key]))}"
     if cause := re.search(r"No module named .*|module .* has no attr.*", report):
@@ -41,7 +42,8 @@ def shorten(report: str) -> str:
     return re.sub(r'Parser key "(.+?)":\s*', r"\1: ", report)
 
 
-def _unknown(key: str) -> str:
+def _unknown(key: str, chosen: str) -> str:
+    """`chosen` names the class of the key's section. Only its own settings are proposed."""
     known = [*catalogue(), "data", "model", "trainer"]
     section = ""
     for name in key.split("."):
@@ -55,6 +57,8 @@ def _unknown(key: str) -> str:
     if key == section or "." in section and not is_section(section, known):
         owner = section.rpartition(".")[0]
         return f"{section}: the class chosen for `{owner}` has no such setting. --help lists those of each."
+    if section in FAMILIES:
+        known = list(describe(members(FAMILIES[section]).get(chosen, FAMILIES[section]), section))
     siblings = [other.rpartition(".")[2] for other in known if other.rpartition(".")[0] == section]
     return f"{dotted(section, name)}: there is no such setting. {did_you_mean(name, siblings)}"
 

@@ -19,6 +19,7 @@ from hspinn_lightning.loss.integration import make_evaluator
 from hspinn_lightning.loss.scales import FieldScale, Gauge, field_scales, gauges
 from hspinn_lightning.loss.terms import Group, Row, groups, interface_groups
 from hspinn_lightning.problem.problem import Problem
+from hspinn_lightning.problem.volumes import geometry_notices
 from hspinn_lightning.problem.wellposed import warnings
 
 
@@ -124,7 +125,8 @@ class Formulation:
     @cached_property
     def notices(self) -> list[str]:
         """What to tell the user before training."""
-        return [*warnings(self.problem), *self.lifted.notices]
+        problem = self.problem
+        return [*warnings(problem), *self.lifted.notices, *geometry_notices(problem.scope, problem.region)]
 
     @cached_property
     def groups(self) -> list[Group]:
