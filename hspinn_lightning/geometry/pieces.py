@@ -12,7 +12,7 @@ import numpy as np
 from hspinn_lightning.geometry.crossings import crossings
 from hspinn_lightning.geometry.facets import Facets
 from hspinn_lightning.geometry.polyhedra import Polyhedron
-from hspinn_lightning.geometry.shapes import Patch, Shape, box_faces
+from hspinn_lightning.geometry.shapes import Patch, Quadric, Shape, box_faces
 from hspinn_lightning.geometry.surfaces import Arc, Array, Flat, Mask, Segment
 
 HAIR = 1e-9
@@ -34,8 +34,11 @@ class Piece:
         return self.names[0]
 
     def normals(self, points: Array) -> Array:
-        gradient = self.patch.gradient(points)
-        return -self.side * gradient / np.linalg.norm(gradient, axis=1, keepdims=True) + 0.0
+        return -self.side * _unit(self.patch.gradient(points)) + 0.0
+
+
+def _unit(vectors: Array) -> Array:
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
 
 
 class Outlines:
@@ -61,7 +64,27 @@ class Outlines:
         """Which points of a piece's patch lie on the boundary."""
         if isinstance(piece.patch, Segment | Arc) or self._is_alone(piece.patch) or not self._shapes:
             return np.ones(len(x), dtype=bool)
-        return self._sides(piece.patch, x) == piece.side
+        found = self._sides(piece.patch, x) == piece.side
+        # Where another surface only grazes this one, as a bore may a wall, the points beside it decide.
+        for other in (each.patch for each in self.ordered if not isinstance(each.patch, Facets)):
+            if other is not piece.patch and len(own := np.flatnonzero(~found)):
+                own = own[self._has_level(other, x[own])]
+                if len(own):
+                    beside = self._beside(piece.patch, x[own])
+                    aligned = abs((_unit(other.gradient(x[own])) * piece.normals(x[own])).sum(axis=1)) > 0.999
+                    grazed = aligned & ~self._has_level(other, beside)
+                    found[own[grazed]] = self._sides(piece.patch, beside[grazed]) == piece.side
+        return found
+
+    def _has_level(self, patch: Quadric, x: Array) -> Mask:
+        """Which points lie on the whole plane or quadric that carries a patch."""
+        return abs(patch.level(list(x.T))) <= 2 * HAIR * self.widths.max()
+
+    def _beside(self, patch: Patch, x: Array) -> Array:
+        """Points of a patch, so far off in no special direction that a grazing surface is many hairs away."""
+        normals = _unit(patch.gradient(x))
+        step = 10 * HAIR**0.5 * self.widths.max() * np.sqrt(np.resize([0.2, 0.3, 0.5], len(self.space)))
+        return patch.nearest(x + step - (normals @ step)[:, None] * normals, self.widths)
 
     def _faces(self) -> Iterator[Piece]:
         for face in box_faces(tuple(self.low.tolist()), tuple(self.high.tolist())):
