@@ -61,6 +61,7 @@ def split_rule(
     order: int,
     keep: Callable[[Array], Mask],
     target: Cutter | None = None,
+    rough: bool = False,
 ) -> Rule:
     """A rule on the boxes, or on the target in them, of the parts between cutters that `keep` accepts."""
     free = free_axes(low, high)
@@ -74,7 +75,9 @@ def split_rule(
     rules = [tensor_rule(box[whole], low[whole], high[whole], order, free)]
     if len(cut):
         centre, half = (low + high)[cut] / 2, (high - low)[cut][:, free] / 2
-        cell, local, weights = cut_rule(cuts._replace(cell=cell), len(cut), order, half if target else None)
+        cell, local, weights = cut_rule(
+            cuts._replace(cell=cell), len(cut), order, half if target else None, rough
+        )
         run = 1 if target else order
         middles = centre[cell[::run]]
         middles[:, free] += half[cell[::run]] * local[run // 2 :: run]

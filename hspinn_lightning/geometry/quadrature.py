@@ -3,6 +3,9 @@
 `low` and `high` are (B, len(domain)), and lie within the domain. An axis with low == high is flat, in all
 boxes of a call alike, and has measure 1. `order` counts the Gauss points along each axis of each smooth part.
 Where facets pass through a box, its rule has a bounded number of points and is good to about 1e-5.
+
+A `rough` rule is for least squares, which needs points that are well spread more than exact integrals. It is
+several times cheaper. At order 7 it is good to about 1e-6 and, among facets, only for cubic polynomials.
 """
 
 import itertools
@@ -35,15 +38,23 @@ def crossed(region: Region, low: Array, high: Array, levels: Sequence[Level] = (
     return cut_boxes(cutting.smooth, low, high) | _has_facets(cutting, low, high)
 
 
-def volume_rule(region: Region, low: Array, high: Array, order: int, levels: Sequence[Level] = ()) -> Rule:
+def volume_rule(
+    region: Region, low: Array, high: Array, order: int, levels: Sequence[Level] = (), *, rough: bool = False
+) -> Rule:
     """The region's part of each box. A flat box on the boundary counts as inside."""
-    return _rule(
-        _cutting(region, region.pieces, levels, _inside(region, low, high)), low, high, order, levels
-    )
+    cutting = _cutting(region, region.pieces, levels, _inside(region, low, high))
+    return _rule(cutting._replace(rough=rough), low, high, order, levels)
 
 
 def level_rule(
-    region: Region, level: Level, low: Array, high: Array, order: int, levels: Sequence[Level] = ()
+    region: Region,
+    level: Level,
+    low: Array,
+    high: Array,
+    order: int,
+    levels: Sequence[Level] = (),
+    *,
+    rough: bool = False,
 ) -> Rule:
     """The zero set of `level` in the region, with normals toward level > 0.
 
@@ -51,17 +62,26 @@ def level_rule(
     """
     levels = [other for other in levels if other is not level]
     cutting = _cutting(region, region.pieces, levels, _inside(region, low, high))
-    return _rule(cutting, low, high, order, levels, Cutter(level))
+    return _rule(cutting._replace(rough=rough), low, high, order, levels, Cutter(level))
 
 
 def boundary_rule(
-    region: Region, piece: Piece, low: Array, high: Array, order: int, levels: Sequence[Level] = ()
+    region: Region,
+    piece: Piece,
+    low: Array,
+    high: Array,
+    order: int,
+    levels: Sequence[Level] = (),
+    *,
+    rough: bool = False,
 ) -> Rule:
     """A piece, with outward normals. On a face between two boxes, it belongs to that on the region's side."""
     columns, patch = region.columns, piece.patch
-    cutting = _around(region, piece, levels)
+    cutting = _around(region, piece, levels)._replace(rough=rough)
     if isinstance(patch, Facets):
-        rule = _thinned(on_facets(cutting, patch, piece.side, low, high, order), low, high, order, levels)
+        rule = _thinned(
+            on_facets(cutting, patch, piece.side, low, high, order), low, high, order, levels, rough
+        )
         return rule._replace(normals=0.0 - rule.normals)
     if isinstance(patch, Flat) and np.count_nonzero(patch.inward) == 1:
         box, low, high = _on_plane(region, piece, low, high)
@@ -84,7 +104,7 @@ def touching(region: Region, piece: Piece, low: Array, high: Array) -> Mask:
     if isinstance(piece.patch, Facets):
         found = on_facets(_around(region, piece, ()), piece.patch, piece.side, low, high, 1).box
     else:
-        found = boundary_rule(region, piece, low, high, 2).box
+        found = boundary_rule(region, piece, low, high, 2, rough=True).box
     return np.bincount(found, minlength=len(low)) > 0
 
 
@@ -98,22 +118,22 @@ def _rule(
 ) -> Rule:
     faceted = _has_facets(cutting, low, high)
     plain, cut = np.flatnonzero(~faceted), np.flatnonzero(faceted)
-    rule = split_rule(cutting.smooth, low[plain], high[plain], order, cutting.keep, target)
+    rule = split_rule(cutting.smooth, low[plain], high[plain], order, cutting.keep, target, cutting.rough)
     rules = [rule._replace(box=plain[rule.box])]
     for batch in np.array_split(cut, len(cut) // 64 + 1) if len(cut) else ():  # fine rules are large
         rule = in_boxes(cutting, low[batch], high[batch], order, target)
-        rule = _thinned(rule, low[batch], high[batch], order, levels)
+        rule = _thinned(rule, low[batch], high[batch], order, levels, cutting.rough)
         rules.append(rule._replace(box=batch[rule.box]))
     return merged(rules)
 
 
-def _thinned(rule: Rule, low: Array, high: Array, order: int, levels: Sequence[Level]) -> Rule:
+def _thinned(rule: Rule, low: Array, high: Array, order: int, levels: Sequence[Level], rough: bool) -> Rule:
     """Each box's part on each side of the levels is thinned alone, to 2.5 times the points of a whole one."""
     signs = (each(rule.points) > 0 for each in levels)
     parts = unique_rows(np.column_stack([rule.box, *signs]))[1] if levels and len(rule.box) else rule.box
     is_surface = bool(rule.normals.any())
     most = max(int(2.5 * order ** (int(free_axes(low, high).sum()) - is_surface)), 16)
-    degree = 2 * order // 3 + 1 if is_surface else order
+    degree = 3 if rough else 2 * order // 3 + 1 if is_surface else order
     kept, weights = thinned(parts, rule.points, rule.weights, most, degree, rule.normals)
     return Rule(rule.box[kept], rule.points[kept], weights, rule.normals[kept])
 

@@ -64,17 +64,19 @@ def _faces(polynomials: Array) -> tuple[Array, Array]:
     return polynomials @ (-1.0) ** np.arange(polynomials.shape[1]), polynomials.sum(axis=-1)
 
 
-def cut_rule(cuts: Cuts, count: int, order: int, sizes: Array | None = None) -> CellRule:
+def cut_rule(cuts: Cuts, count: int, order: int, sizes: Array | None = None, rough: bool = False) -> CellRule:
     """A rule on `count` cells, in runs of `order` points that no surface parts.
 
     Given the cells' true (count, d) `sizes`, it is a rule on the targets instead.
+    A `rough` one halves the cells less often.
     """
     d = cuts.series.ndim - 1
     if d == 1:
         lines = CellRule(np.arange(count), np.empty((count, 0)), np.ones((count, 1)))
         return _raised(lines, cuts, order, on_target=sizes is not None)
-    owner, centre, half, axis, cuts, below = _graphs(cuts, count, sizes)
-    cell, points, weights = _raised(cut_rule(below, len(owner), order), cuts, order, sizes is not None)
+    owner, centre, half, axis, cuts, below = _graphs(cuts, count, sizes, rough)
+    lines = cut_rule(below, len(owner), order, rough=rough)
+    cell, points, weights = _raised(lines, cuts, order, sizes is not None)
     back = (np.arange(d) - axis[:, None] - 1) % d
     points = centre[cell] + half[cell] * np.take_along_axis(points, back[cell], axis=1)
     if sizes is not None:
@@ -104,7 +106,9 @@ def _raised(base: CellRule, cuts: Cuts, order: int, on_target: bool) -> CellRule
     return CellRule(base.cell[line], points, base.weights[line] * (half * w).reshape(-1, 1))
 
 
-def _graphs(cuts: Cuts, count: int, sizes: Array | None) -> tuple[Index, Array, Array, Index, Cuts, Cuts]:
+def _graphs(
+    cuts: Cuts, count: int, sizes: Array | None, rough: bool
+) -> tuple[Index, Array, Array, Index, Cuts, Cuts]:
     """Parts of the cells: owners, centres, half widths and height axes; their cuts, and their bases'."""
     d = cuts.series.ndim - 1
     owner, centre, half = np.arange(count), np.zeros((count, d)), np.ones((count, d))
@@ -116,7 +120,7 @@ def _graphs(cuts: Cuts, count: int, sizes: Array | None) -> tuple[Index, Array, 
         if sizes is not None:
             wanted = np.bincount(cuts.cell[cuts.is_target], minlength=len(owner)) > 0
             cuts = cuts.take(wanted[cuts.cell])
-        axis, ready, split = _heights(cuts, half if sizes is None else half * sizes[owner])
+        axis, ready, split = _heights(cuts, half if sizes is None else half * sizes[owner], rough)
         forced = (np.bincount(owner)[owner] > MOST_PENDING) | (depth == MOST_HALVINGS * d)
         turned = _turned(cuts.take((ready | forced)[cuts.cell]), axis)
         bases, unresolved = _bases(turned)
@@ -146,14 +150,17 @@ def together(parts: list[Cuts]) -> Cuts:
     return Cuts(np.concatenate(cells), series.joined(list(polynomials)), np.concatenate(targets))
 
 
-def _heights(cuts: Cuts, sizes: Array) -> tuple[Index, Mask, Index]:
+def _heights(cuts: Cuts, sizes: Array, rough: bool) -> tuple[Index, Mask, Index]:
     """For each cell the best height axis, whether it is good enough, and the axis to halve if not.
 
     A height has a branch point where the slope along its axis vanishes. The bounds keep that far enough off
-    for Gauss' rule to gain a digit with each point in the plane, and 0.6 digits in space.
+    for Gauss' rule to gain a digit with each point in the plane, and 0.6 digits in space. The `rough` bounds
+    lose two or three digits in all, for a third of the points.
     """
     count, d = sizes.shape
     ratio, bend = (0.3, 1.2) if d > 2 else (0.5, 0.65) if cuts.is_target.any() else (0.38, 0.85)
+    if rough:
+        ratio, bend = 0.1, 4.0
     low, high = series.slope_bounds(cuts.series)
     least, most, spread = np.maximum(np.maximum(low, -high), 0), np.maximum(high, -low), (high - low) / 2
     good = (least > ratio * most) & (spread * spread.max(axis=1, keepdims=True) <= (bend * least) ** 2)

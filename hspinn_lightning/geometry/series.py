@@ -4,7 +4,7 @@ They are scaled so that rounding errors are about 1e-16. Values below `ZERO` hav
 """
 
 import math
-from functools import cache
+from functools import cache, reduce
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebder, chebval, chebvander
@@ -12,6 +12,8 @@ from numpy.polynomial.chebyshev import chebder, chebval, chebvander
 from hspinn_lightning.geometry.surfaces import Array, Index, Mask
 
 ZERO = 2e-15
+_SHORT = 81
+"""Up to so many coefficients, as a quadric has, one product with a full matrix is fastest."""
 
 
 @cache
@@ -40,9 +42,18 @@ def _matrices(n: int) -> dict[str, Array]:
     }
 
 
+@cache
+def _product(name: str, n: int, d: int) -> Array:
+    """The matrix along all axes at once, transposed."""
+    return reduce(np.kron, [_matrices(n)[name].T] * d)
+
+
 def _transformed(name: str, series: Array) -> Array:
-    for _ in range(series.ndim - 1):
-        series = np.tensordot(series, _matrices(series.shape[1])[name], (1, 1))
+    n, d = series.shape[1], series.ndim - 1
+    if n**d <= _SHORT:
+        return (rows(series) @ _product(name, n, d)).reshape(series.shape)
+    for _ in range(d):
+        series = np.tensordot(series, _matrices(n)[name], (1, 1))
     return series
 
 
@@ -64,7 +75,12 @@ def fit(values: Array) -> Array:
 
 def degrees(series: Array) -> Index:
     """(coefficients, d): the degree along each axis that belongs to each entry of `rows`."""
-    return grid(np.arange(series.shape[1], dtype=float), series.ndim - 1).astype(np.intp)
+    return _degrees(series.shape[1], series.ndim - 1)
+
+
+@cache
+def _degrees(n: int, d: int) -> Index:
+    return grid(np.arange(n, dtype=float), d).astype(np.intp)
 
 
 def tail(series: Array) -> Array:
@@ -94,9 +110,11 @@ def halves(series: Array, axes: Index) -> Array:
     """Each polynomial on the lower and then the upper half of its axis, (2 count, n, ..., n)."""
     found = np.empty((2, *series.shape))
     for axis in np.unique(axes):
-        chosen = np.moveaxis(series[axes == axis], axis + 1, -1)
+        chosen = series[own := axes == axis].swapaxes(axis + 1, -1)
+        lines = chosen.reshape(-1, series.shape[1])
         for half, name in zip(found, ("lower", "upper"), strict=True):
-            half[axes == axis] = np.moveaxis(chosen @ _matrices(series.shape[1])[name].T, -1, axis + 1)
+            halved = lines @ _matrices(series.shape[1])[name].T
+            half[own] = halved.reshape(chosen.shape).swapaxes(axis + 1, -1)
     return _chopped(found.reshape(-1, *series.shape[1:]))
 
 

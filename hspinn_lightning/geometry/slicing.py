@@ -29,6 +29,7 @@ class Cutting(NamedTuple):
     faceted: Sequence[Facets]
     columns: Sequence[int]  # the axes of space
     keep: Callable[[Array], Mask]
+    rough: bool = False
 
 
 def in_boxes(cutting: Cutting, low: Array, high: Array, order: int, target: Cutter | None = None) -> Rule:

@@ -91,6 +91,18 @@ def test_balls(n):
     assert measures(region, n, 12) == pytest.approx((1 - volume, 6 + area, 0), abs=1e-8)
 
 
+def test_a_rough_rule_has_far_fewer_points():
+    region = less(ball([0.4, 0.3, 0.6], 0.2), domain=CUBE)
+    low, high = boxes(region, 2)
+    fine, rough = (volume_rule(region, low, high, 7, rough=each) for each in (False, True))
+    assert len(rough.box) < len(fine.box) / 2
+    assert np.bincount(rough.box, rough.weights) == pytest.approx(
+        np.bincount(fine.box, fine.weights), rel=1e-6
+    )
+    surface = boundary_rule(region, region.named("s0")[0], low, high, 7, rough=True)
+    assert surface.weights.sum() == pytest.approx(0.16 * math.pi, rel=1e-4)
+
+
 TILTED = math.dist([0.3, 0.3, 0.3], [0.7, 0.6, 0.7])
 SOLIDS = {
     "bore": (
@@ -125,6 +137,12 @@ SOLIDS = {
 def test_cuboids_and_cylinders(name):
     region, volume, area = SOLIDS[name]
     assert measures(region, 2, 10) == pytest.approx((volume, area, 0), abs=1e-8)
+
+
+@pytest.mark.parametrize("order", [9, 10])
+def test_a_wall_that_a_bore_grazes_along_the_middle_of_a_cell_is_whole(order):
+    region = less(cylinder([0.5, 0.5, 0.2], [0.5, 0.5, 2], 0.5), domain=CUBE)
+    assert measures(region, 1, order) == pytest.approx((1 - 0.2 * math.pi, 6 + 0.8 * math.pi, 0), abs=1e-6)
 
 
 def test_convergence_is_spectral_and_points_are_few():

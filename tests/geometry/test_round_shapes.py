@@ -88,9 +88,10 @@ def test_measures_against_closed_forms(d, kind, seed):
     first, last = (low + (high - low) * (index + k) / counts for k in (0, 1))
 
     order, tolerance = (12, 1e-9) if d == 2 else (7, 1e-5)
-    tolerance = 1e-4 if kind is faceted_diamond else tolerance
-    inner = volume_rule(region, first, last, order)
-    rules = {piece: boundary_rule(region, piece, first, last, order) for piece in region.pieces}
+    rough = seed % 3 == 2
+    tolerance = 1e-4 if rough or kind is faceted_diamond else tolerance
+    inner = volume_rule(region, first, last, order, rough=rough)
+    rules = {piece: boundary_rule(region, piece, first, last, order, rough=rough) for piece in region.pieces}
     for rule in inner, *rules.values():
         assert all(np.isfinite(each).all() for each in rule) and (rule.weights > 0).all()
         assert (abs(rule.points - (first + last)[rule.box] / 2) <= (last - first)[0] * (0.5 + 1e-9)).all()
