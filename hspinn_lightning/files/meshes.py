@@ -41,6 +41,7 @@ _EDGES = _FACES | {
     "hexahedron": "01 03 04 12 15 23 26 37 45 47 56 67",
 }
 _WHOLE = {"line": "01", "triangle": "012", "quad": "0123"}
+_VERTEX = re.compile(r"vertex\s+(\S+)\s+(\S+)\s+(\S+)", re.IGNORECASE)
 
 Blocks = list[Block]
 
@@ -109,8 +110,7 @@ def _as_typed(numbers: NDArray[Any]) -> NDArray[np.float64]:
 
 
 def _text_solids(content: bytes) -> list[tuple[str, NDArray[Any]]]:
-    from trimesh.exchange.stl import load_stl_ascii
-
+    """The normals are not read: they are not needed, and some programs write no numbers for them."""
     try:
         *texts, tail = re.split(r"endsolid.*", decoded(content, ""), flags=re.IGNORECASE)
     except InputError:
@@ -118,12 +118,9 @@ def _text_solids(content: bytes) -> list[tuple[str, NDArray[Any]]]:
     if "vertex" in tail.lower():
         raise ValueError("a solid without its end")
     return [
-        (
-            title[len("solid") :].strip(),
-            load_stl_ascii(io.BytesIO(f"solid\n{body}\nendsolid".encode()))["vertices"],
-        )
+        (title[len("solid") :].strip(), np.array(vertices, dtype=float))
         for title, _, body in (text.strip().partition("\n") for text in texts)
-        if "vertex" in body.lower()
+        if (vertices := _VERTEX.findall(body))
     ]
 
 

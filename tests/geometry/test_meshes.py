@@ -1,6 +1,7 @@
 import copy
 import io
 import math
+import re
 
 import meshio
 import numpy as np
@@ -274,6 +275,12 @@ def test_named_solids_are_places(tmp_path, encoding, newline):
     assert [
         piece.patch.size(np.ones(3)) for name in ("lid", "part_rest") for piece in region.named(name)
     ] == [1, 5]
+
+
+def test_normals_that_are_no_numbers_do_not_matter(tmp_path, caplog):
+    text = re.sub("normal .*", "normal -1.#IND00 0 0", solids(trimesh.creation.box()))
+    (path := tmp_path / "cube.stl").write_text(text.upper())
+    assert len(read_part(path)["surface"]) == 12 and not caplog.records
 
 
 def test_the_picture_shows_the_named_boundaries(ring, tmp_path):
