@@ -163,10 +163,6 @@ def _moment(time: float, region: Region) -> Kind:
 
 def _with_rest(named: Boundary, taken: list[Boundary], where: sympy.Basic) -> Boundary:
     remaining = tuple((piece, sympy.And(left, where)) for piece, left in rest(named.region, taken).parts)
-    if not remaining and not named.parts:
-        raise InputError(
-            "Nothing is left of the boundary for 'rest'. Remove this line, or narrow the others."
-        )
     return Boundary(named.region, (*named.parts, *remaining))
 
 
@@ -189,7 +185,7 @@ def _conditions(statement: Statement, boundary: Boundary, scope: Scope) -> list[
     """One condition for each place of a line; all its parts of the boundary are one place."""
     (position, name, text), residuals = statement.line, statement.residuals
     found: list[tuple[Kind, Boundary | Section | None, str | None]] = []
-    if any(is_face(place, boundary.region) for place in statement.places):
+    if boundary.parts or any(is_face(each, boundary.region) for each in statement.places if each != "rest"):
         kinds = {_boundary_kind(each, scope) for each in residuals}
         found.append((kinds.pop() if len(kinds) == 1 else "robin", boundary.pruned(), None))
     found += [(kind, section, None) for kind, section in dict.fromkeys(_sections(statement, boundary.region))]

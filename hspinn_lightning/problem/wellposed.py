@@ -16,7 +16,7 @@ from hspinn_lightning.problem.conditions import is_axis
 from hspinn_lightning.problem.consistency import Probe
 from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.problem.readings import Table
-from hspinn_lightning.problem.spec import quote
+from hspinn_lightning.problem.spec import lines, quote
 
 Slopes = dict[Partial, Function]
 """The coefficients of a linearised equation."""
@@ -74,6 +74,9 @@ def _cartesian(problem: Problem) -> Iterator[str]:
 
 
 def _loss_terms(problem: Problem) -> Iterator[str]:
+    placed = {each.text for each in problem.conditions}
+    for line in (each for each in lines(problem.spec, "conditions") if each.text not in placed):
+        yield f"Nothing is left of the boundary for 'rest', so {quote(line.text)} has no effect."
     for each in problem.conditions:
         if each.kind == "inner":
             yield (

@@ -156,7 +156,6 @@ def test_missing_readings_are_kept_and_empty_columns_dropped():
         (["u = 0 on boundary", "u = 1e-12 on x = 0"], "different values"),
         (["u_n = 0 on boundary", "u_n = 1 on x = 0"], "different values"),
         (["u = 0 on t = 0", "u = 1 on t = 0 where x < 0.5"], "different values"),
-        (["u = 0 on boundary", "u_n = 0 on rest"], "Nothing is left"),
         (["periodic in x", "u = 0 on x = 1"], "periodic in x"),
         (["periodic in t", "u = 0 on t = 0"], "periodic in t"),
         (["periodic in z"], "not a coordinate"),

@@ -51,6 +51,7 @@ def test_no_false_alarm(problem):
         (("xt", "u", "u_t - u_x = 0", "u = x on t = 0"), "part of x = 1."),
         (("xy", "u", "laplace(u) = 1", "u = 0 on boundary where x + y > 0.5"), "x = 0, y = 0."),
         (("xy", "u", "laplace(laplace(u)) = 1", "u = 0 on boundary"), "missing"),
+        (("x", "u", "u_xx = 1", "u = 0 on boundary; u_n = 0 on rest"), "Nothing is left"),
         (("x", "u", "u_xxxx = 1", "u = 0 on boundary"), "need 4"),
         (("xy", "u", "laplace(u) = 1", "u_n = 0 on boundary"), "u is fixed only up to a constant"),
         (("xy", "uvp", FLOW, WALLS), "p is fixed only up to a constant"),
