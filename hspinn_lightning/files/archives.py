@@ -90,8 +90,8 @@ def _sheets(content: bytes) -> Generator[tuple[str, Iterator[Sequence[Any]]], No
         for sheets in zip(*(book.worksheets for book in books), strict=True):
             for sheet in sheets:
                 sheet.reset_dimensions()  # some programs state them wrongly
-            rows = _marked(*sheets, is_stale) if has_formulas else sheets[0].iter_rows(values_only=True)
-            yield sheets[0].title, rows
+            values, formulas = sheets[0], sheets[-1]
+            yield values.title, _marked(values, formulas, is_stale) if has_formulas else values.values
 
 
 def _marked(values: Any, formulas: Any, is_stale: bool) -> Iterator[list[Any]]:

@@ -10,7 +10,7 @@ SEPARATORS = (";", "\t", ",", "|", " ")
 
 _WORD = re.compile(r'"[^"]*"|\S+')
 _LABEL = re.compile(r"([^\W\d]\w*)\s*=\s*([-+]?(?:\d+[.,]?\d*|\.\d+)(?:[eE][-+]?\d+)?)")
-_UNIT = re.compile(r"\s*(?:[(\[{@/,]|\sin\s).*")
+_UNIT = re.compile(r"\s*(?:[(\[{@/]|\sin\s).*")
 _SYMBOL = (
     r"(?:[GMkcmuμn]?(?:[msgKWJNVASlL]|Pa|Hz|bar|mol|[oO]hm|Ω)|(?:deg|°)[CFK]?|[CFh%]|sec|rad|psi|per|pct)"
 )
@@ -52,10 +52,13 @@ def read_header(text: str, line: int, names: Sequence[str], bare_units: bool = F
         readings.append((" ", re.split(r"\s{2,}", text.strip())))
     joined = [(separator, _join(cells, separator)) for separator, cells in readings]
 
-    def spelt(cell: str) -> str:
-        return _BARE_UNIT.sub("", _UNIT.sub("", cell)[:200]) if bare_units and "@" not in cell else cell
+    def spelt(cell: str, separator: str) -> str:
+        if "@" in cell:
+            return cell
+        cell = cell if separator == " " else cell.partition(",")[0].strip()  # `T, K`
+        return _BARE_UNIT.sub("", _UNIT.sub("", cell)[:200]) if bare_units else cell
 
-    headers = [Header(line, s, cells, *_labelled(list(map(spelt, cells)), names)) for s, cells in joined]
+    headers = [Header(line, s, cells, *_labelled([spelt(c, s) for c in cells], names)) for s, cells in joined]
     return max(headers, key=lambda header: len(header.names))
 
 

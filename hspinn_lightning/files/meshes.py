@@ -204,9 +204,9 @@ def _bulge(points: Points, block: Block) -> float:
     """How far the nodes on the cells' edges lie from the chords, at most. Rounding does not count."""
     found, between = 0.0, block.order - 1
     nodes = block.cells[:, _linear(block).cells.shape[1] :]
-    for k, (a, b) in enumerate(_EDGES[block.kind].split() if between else ()):
-        start = points[block.cells[:, int(a), None]]
-        chord = points[block.cells[:, int(b), None]] - start
+    for k, edge in enumerate(_EDGES[block.kind].split() if between else ()):
+        start = points[block.cells[:, int(edge[0]), None]]
+        chord = points[block.cells[:, int(edge[1]), None]] - start
         offsets = points[nodes[:, k * between : (k + 1) * between]] - start
         shares = (offsets * chord).sum(axis=2) / ((chord**2).sum(axis=2) + 1e-300)
         found = max(found, float(np.linalg.norm(offsets - shares[..., None] * chord, axis=2).max()))

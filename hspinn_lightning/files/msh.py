@@ -202,8 +202,8 @@ def _version_2(
         if run < 1 or labels < 0:
             raise ValueError("a negative count")
         for _ in range(run):  # the group and the entity are the first two labels, if there are any
-            group, entity, *_ = *values[at + 1 : at + 1 + labels].tolist(), 0, 0
-            starts.setdefault((element_type, group, entity), []).append(at + 1 + labels)
+            group, owner = (values[at + 1 : at + 1 + labels].tolist() + [0, 0])[:2]
+            starts.setdefault((element_type, group, owner), []).append(at + 1 + labels)
             at += 1 + width
             if at > len(values):
                 raise ValueError("an element is cut short")

@@ -5,7 +5,7 @@ from scipy.spatial import KDTree
 
 from hspinn_lightning.files.meshes import unique_rows
 from hspinn_lightning.geometry.facets import Facets, areas
-from hspinn_lightning.geometry.simplices import Simplices, clipped, pooled
+from hspinn_lightning.geometry.reduction import matches
 from hspinn_lightning.geometry.surfaces import Array, Index, Mask
 
 _TILT = 1e-3
@@ -18,32 +18,77 @@ def uncovered(corners: Array, is_hidden: Mask, slack: float) -> tuple[Index, Arr
     The normals point inward, but for the facets that are hidden at their middles. Two facets touch if they
     are no more than `slack` apart.
     """
-    facet, cover = _in_contact(corners, is_hidden, slack)
-    is_whole = np.bincount(facet, minlength=len(corners)) == 0
-    parts = Simplices(np.arange(len(corners)), corners, areas(corners))
-    done, parts = [parts.take(is_whole)], parts.take(~is_whole)
-    first, last = (np.searchsorted(facet, np.arange(len(corners)), side) for side in ("left", "right"))  # type: ignore[call-overload]
-
-    def heights(some: Simplices) -> Array:
-        return _over_edges(some.corners, corners[cover[first[some.box]]], slack)
-
-    while len(parts.box):  # in each pass, every facet loses what one more cover hides
-        meets = (heights(parts).max(axis=1) > 0).all(axis=1)
-        left, parts = [parts.take(~meets)], parts.take(meets)
+    piece, cover = _in_contact(corners, is_hidden, slack)
+    # A binary partition: each convex piece loses one of its covers, and what is left inherits the others.
+    # With the covers in a random order, the pieces are hardly more than they.
+    shuffled = np.random.default_rng(0).permutation(len(piece))
+    piece, cover = piece[shuffled], cover[shuffled]
+    owner, polygons, normals = np.arange(len(corners)), corners, Facets(corners).inward
+    done = []
+    while True:
+        covered, first = np.unique(piece, return_index=True)
+        is_free = np.bincount(piece, minlength=len(owner)) == 0
+        done.append(_as_facets(owner[is_free], polygons[is_free], slack))
+        if not len(piece):
+            owners, parts = zip(*done, strict=True)
+            return np.concatenate(owners), np.concatenate(parts)
+        rest, outer = polygons[covered], []
         for edge in range(corners.shape[1]):
-            own = heights(parts)[..., edge]
-            left.append(clipped(parts, -own))
-            parts = clipped(parts, own)
-        parts, first = pooled(left), first + 1
-        sizes = np.linalg.norm(areas(parts.corners), axis=1)
-        parts = parts.take(sizes > 1e-12 * np.linalg.norm(parts.normals, axis=1))
-        done.append(parts.take((first == last)[parts.box]))
-        parts = parts.take((first < last)[parts.box])
-    return pooled(done)[:2]
+            heights = _over_edges(rest, corners[cover[first]], slack)[..., edge]
+            outer.append((heights.min(axis=1) < 0, _convex_part(rest, -heights)))
+            rest = _convex_part(rest, heights)
+        width = max(each.shape[1] for _, each in outer)
+        padded = (
+            np.pad(each[has], ((0, 0), (0, width - each.shape[1]), (0, 0)), "edge") for has, each in outer
+        )
+        parent, polygons = np.concatenate([covered[has] for has, _ in outer]), np.concatenate(list(padded))
+        piece, pair = matches(parent, np.delete(piece, first))
+        owner, cover = owner[parent], np.delete(cover, first)[pair]
+        meets = _overlap(polygons[piece], normals[owner[piece]], corners[cover], slack)
+        piece, cover = piece[meets], cover[meets]
+
+
+def _convex_part(polygons: Array, heights: Array) -> Array:
+    """Of (n, k, d) convex polygons, the parts at no negative height. Short ones repeat a corner."""
+    following, rise = np.roll(polygons, -1, axis=1), np.roll(heights, -1, axis=1)
+    crosses = heights * rise < 0
+    cuts = polygons + (heights / np.where(crosses, heights - rise, 1))[..., None] * (following - polygons)
+    n, k, d = polygons.shape
+    points = np.stack([polygons, cuts], axis=2).reshape(n, 2 * k, d)
+    is_corner = (heights >= 0) & (polygons != following).any(axis=2)
+    kept = np.stack([is_corner, crosses], axis=2).reshape(n, 2 * k)
+    counts = np.maximum(kept.sum(axis=1, keepdims=True), 1)
+    slots = np.minimum(np.arange(max(counts.max(), d)), counts - 1)
+    chosen = np.take_along_axis(np.argsort(~kept, axis=1, kind="stable"), slots, axis=1)
+    return np.take_along_axis(points, chosen[..., None], axis=1)
+
+
+def _as_facets(owner: Index, polygons: Array, slack: float) -> tuple[Index, Array]:
+    """A fan of triangles for each polygon. In the plane its corners are the two ends of a segment."""
+    k, d = polygons.shape[1:]
+    if d == 2:
+        far = np.linalg.norm(polygons - polygons[:, :1], axis=2).argmax(axis=1)
+        parts = np.stack([polygons[:, 0], polygons[np.arange(len(far)), far]], axis=1)
+    else:
+        fan = [(0, j, j + 1) for j in range(1, k - 1)]
+        owner, parts = np.repeat(owner, len(fan)), polygons[:, fan].reshape(-1, 3, 3)
+    kept = np.linalg.norm(areas(parts), axis=1) > (1e-3 * slack) ** (d - 1)
+    return owner[kept], parts[kept]
+
+
+def _overlap(polygons: Array, normals: Array, facets: Array, slack: float) -> Mask:
+    """Whether each convex polygon and a facet in its plane overlap: whether no edge of either parts them."""
+    found = (_over_edges(polygons, facets, slack).max(axis=1) > 0).all(axis=1)
+    if polygons.shape[2] == 3:
+        inward = np.cross(normals[:, None], np.roll(polygons, -1, axis=1) - polygons)
+        depths = (inward @ facets.transpose(0, 2, 1)).max(axis=2) - (inward * polygons).sum(axis=2)
+        lengths = np.linalg.norm(inward, axis=2)
+        found &= ((depths > slack * lengths) | (lengths <= slack)).all(axis=1)
+    return found
 
 
 def _in_contact(corners: Array, is_hidden: Mask, slack: float) -> tuple[Index, Index]:
-    """The pairs of facets that lie in one plane and overlap, both ways round and sorted by the first."""
+    """The pairs of facets that lie in one plane and overlap, both ways round."""
     normals, middle = Facets(corners).inward, corners.mean(axis=(0, 1))
     offsets = (normals * (corners[:, 0] - middle)).sum(axis=1) / np.ptp(corners, axis=(0, 1)).max()
     planes = np.column_stack([normals, offsets])
@@ -60,9 +105,7 @@ def _in_contact(corners: Array, is_hidden: Mask, slack: float) -> tuple[Index, I
 
     kept = (a != b) & (lies_on(a, b) | lies_on(b, a))
     a, b = a[kept], b[kept]
-    kept = np.all(
-        [_over_edges(corners[i], corners[j], slack).max(axis=1) > 0 for i, j in ((a, b), (b, a))], axis=(0, 2)
-    )
+    kept = _overlap(corners[a], normals[a], corners[b], slack)
     return a[kept], b[kept]
 
 

@@ -47,6 +47,10 @@ class Polyhedron:
         self.places = {name: numbers[own] for name, own in by_size}  # a piece is labelled by its last name
         self._outlines = {name: numbers[own] for name, own in mesh["volumes"].items()}
         self._extent = float(np.ptp(self._corners, axis=(0, 1)).max())
+        rounded = min(
+            2e-7 * float(abs(self._corners).max()), 20 * _SNAP * self._extent
+        )  # far from the origin
+        self._slack = max(_SNAP * self._extent, rounded)  # facets that are closer touch
         self.bulge = scale * float(mesh.get("bulge", 0))  # of curved elements, whose facets are flat here
 
     @cached_property
@@ -97,8 +101,10 @@ class Polyhedron:
 
     def crossings(self) -> Array:
         """(n, d) points near which the surface passes through itself."""
-        corners, is_hidden = self._turned_inward(self._corners[self._proper])
+        corners, is_hidden = self._turned_inward(listed := self._corners[self._proper])
         found, sizes = at_crossings(corners, is_hidden), np.linalg.norm(areas(corners), axis=1)
+        # Between bodies that touch there is solid on both sides. Where they overlap flush, there is none.
+        found[is_hidden] = ~self._sides(listed[is_hidden])[0]
         return corners[found & (sizes @ found > _BLEMISH * sizes.sum())].mean(axis=1)
 
     @property
@@ -111,18 +117,22 @@ class Polyhedron:
         """The facets, or their parts, with the solid on one side alone: their numbers, and their corners."""
         numbers = self._proper
         corners, is_hidden = self._turned_inward(self._corners[numbers])
-        facet, parts = uncovered(corners, is_hidden, _SNAP * self._extent)
+        facet, parts = uncovered(corners, is_hidden, self._slack)
         is_hidden, is_cut = is_hidden[facet], (parts != corners[facet]).any(axis=(1, 2))
         parts[is_cut], is_hidden[is_cut] = self._turned_inward(parts[is_cut])
         return numbers[facet[~is_hidden]], parts[~is_hidden]
 
     def _turned_inward(self, corners: Array) -> tuple[Array, Mask]:
         """With their normals toward the solid, whatever the file says; and whether both sides are alike."""
-        normals, weights = areas(corners), np.sqrt([2, 3, 5][: self.dimension])
-        step = _SNAP * self._extent * normals / np.linalg.norm(normals, axis=1, keepdims=True)
-        middles = weights @ corners / weights.sum()
-        ahead, behind = self.inside(middles + step), self.inside(middles - step)
+        ahead, behind = self._sides(corners)
         return np.where(behind[:, None, None], corners[:, ::-1], corners), ahead == behind
+
+    def _sides(self, corners: Array) -> tuple[Mask, Mask]:
+        """Whether there is solid just off each facet: where its normal points, and on the other side."""
+        normals, weights = areas(corners), np.sqrt([2, 3, 5][: self.dimension])
+        step = self._slack * normals / np.linalg.norm(normals, axis=1, keepdims=True)
+        middles = weights @ corners / weights.sum()
+        return self.inside(middles + step), self.inside(middles - step)
 
 
 def sharp_corners(segments: Array) -> tuple[Array, Array]:

@@ -4,7 +4,7 @@ They are scaled so that rounding errors are about 1e-16. Values below `ZERO` hav
 """
 
 import math
-from functools import cache, reduce
+from functools import cache
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebder, chebval, chebvander
@@ -45,7 +45,7 @@ def _matrices(n: int) -> dict[str, Array]:
 @cache
 def _product(name: str, n: int, d: int) -> Array:
     """The matrix along all axes at once, transposed."""
-    return reduce(np.kron, [_matrices(n)[name].T] * d)
+    return np.asarray(np.kron(_matrices(n)[name].T, _product(name, n, d - 1))) if d else np.ones((1, 1))
 
 
 def _transformed(name: str, series: Array) -> Array:

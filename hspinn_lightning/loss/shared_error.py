@@ -82,7 +82,7 @@ def _of_borders(solution: Approximation, points: Columns) -> Iterator[_Size]:
             [_of_sheet(solution, sheet, points, moment) for sheet in sheets]
             for moment in (moments if moments[0] else moments[:1])
         ]
-        mean, largest, shares = np.moveaxis(found, 2, 0)  # each (moments, sheets, fields)
+        mean, largest, shares = np.array(found).transpose(2, 0, 1, 3)  # each (moments, sheets, fields)
         yield _Size(
             f"the smooth surface that stands for the facets around '{name}'",
             _rms(np.linalg.norm(mean, axis=1).T),
@@ -122,9 +122,11 @@ def _of_sheet(solution: Approximation, sheet: Smoothed, points: Columns, moment:
         abs((weights * gaps * jump).sum(axis=2) @ g.T) for jump, g in ((bend, single), (2 * kink, double))
     )
     largest = (abs(gaps) * heights * (weights > 0)).max(axis=(1, 2)) + np.max(far, axis=1)
-    # The volume is kept, but an integrand that varies sees the facets' means.
+    # The volume is kept to first order in g, but its first and second moments need not be.
     radius = np.ptp(sheet.corners, axis=(0, 1)).max() / 2
-    share = d * _rms((gaps - ripple)[:, 0]) / radius + d * np.mean(gaps**2) / radius**2
+    unit = np.dstack([(x - x.mean(axis=(0, 1))) / radius, np.ones_like(gaps)])
+    moments = np.einsum("fp,fpa,fpb->ab", weights * gaps, unit, unit) / weights.sum()
+    share = d * (abs(moments).max() / radius + np.mean(gaps**2) / radius**2)
     return np.array([np.sqrt(near + _rms(np.asarray(far)) ** 2), largest, np.full(len(near), share)])
 
 
@@ -211,12 +213,12 @@ def _of_lookup(
     values, doubts = table.doubts(np.column_stack(arguments)[counts > 0])
     if not doubts.any():
         return np.zeros(2)
-    scale, value = _rms(values) + _rms(doubts), sympy.Dummy(real=True)
+    scale, value = float(_rms(values) + _rms(doubts)), sympy.Dummy(real=True)
     marked = residual.xreplace({lookup: value})
     factor = marked.diff(value)
     if not (factor.has(value) or partials(factor, problem.fields) or integral_names([residual])):
         slopes = [marked.diff(Partial(f).symbol).xreplace({value: lookup}) for f in problem.fields]
         push, *holds = _rms(np.array(solution.arrays([factor, *slopes], points)))
         against = [hold * width / push for hold, width in zip(holds, ranges, strict=True) if hold and push]
-        scale = min(scale, max(min(against, default=scale), np.ptp(values)))
+        scale = min(scale, max(min(against, default=scale), float(np.ptp(values))))
     return np.array([doubts.mean(), doubts.max()]) / scale

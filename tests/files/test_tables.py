@@ -118,6 +118,11 @@ def test_a_suffix_that_is_no_unit_names_another_quantity(read, name):
     assert "T" not in read(CLEAN.replace("T", name))
 
 
+def test_blanks_do_not_part_a_name_from_its_unit_between_commas(tmp_path):
+    (path := tmp_path / "steel.csv").write_text("T K,k W/mK,material\n273,54,steel\n")
+    assert read_table(path, ["T", "k"]) == {"T": [273], "k": [54]}
+
+
 def test_a_plain_name_wins_over_one_with_a_unit(read):
     assert read("x,t,T_s,T\n0.5,2,7,-1.25\n0.75,3,7,1e-3\n") == VALUES
 

@@ -12,7 +12,7 @@ from hspinn_lightning.errors import InputError
 from hspinn_lightning.figures.outline import region_figure
 from hspinn_lightning.files import meshes
 from hspinn_lightning.geometry.places import Boundary
-from hspinn_lightning.geometry.polyhedra import read_part
+from hspinn_lightning.geometry.polyhedra import Polyhedron, read_part
 from hspinn_lightning.geometry.quadrature import (
     boundary_rule,
     corners,
@@ -253,8 +253,20 @@ def test_a_body_within_another_is_a_cavity_and_one_that_passes_through_it_is_ref
     outer, path = [[-1, -1, -1], [1, 1, 0]], tmp_path / "two.stl"
     region = problem(blocks(path, outer, [[0, 0, -0.7], [0.5, 0.5, -0.2]]), SPACE).region
     assert measures(region, 1, 5) == pytest.approx((3.875, 17.5), rel=1e-6)
-    with pytest.raises(InputError, match="two.stl: its bodies overlap, as near"):
-        read_part(blocks(path, outer, [[0, 0, -0.3], [0.5, 0.5, 0.5]]))
+    for other in [[0, 0, -0.3], [0.5, 0.5, 0.5]], [[0, -1, -1], [2, 1, 0]]:
+        with pytest.raises(InputError, match="two.stl: its bodies overlap, as near"):
+            read_part(blocks(path, outer, other))
+
+
+def test_a_round_pin_on_a_plate_askew_and_far_from_the_origin(tmp_path):
+    plate = trimesh.creation.box(bounds=[[-1, -1, -1.5], [1, 1, -0.5]])
+    both = trimesh.util.concatenate([plate, trimesh.creation.cylinder(0.4, 1, sections=200)])
+    both.apply_transform(trimesh.transformations.rotation_matrix(0.7, [1, 2, 0.5]))
+    both.apply_translation([50, 0, 0]).export(path := tmp_path / "pin.stl")
+    [patch] = Polyhedron(read_part(path)).patches
+    assert (
+        patch.size(np.ones(3)) == pytest.approx(16 + length(0.4, 200), rel=1e-4) and len(patch.corners) < 3000
+    )
 
 
 def solids(part):

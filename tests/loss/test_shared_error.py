@@ -73,6 +73,8 @@ def test_a_source_in_a_faceted_wire(n, uneven):
     [values] = altered.arrays([pde.problem.expression("u", "")], {"x": z.real, "y": z.imag})
     [found] = shared_errors(altered)
     assert "'wire'" in found.cause and is_fair(found.errors["u"], values - true, true)
+    centroid = ((corners.conj() * edges).imag @ (2 * corners + edges)) / (3 * math.tau * squared)
+    assert abs(centroid) / 0.4 < 2 * found.integrals < 5 * abs(centroid) / 0.4 + 1e-3
     [notice] = geometry_notices(pde.problem.scope, pde.problem.region)
     assert "facets around 'wire' give way to a smooth surface" in notice
 
