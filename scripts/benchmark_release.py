@@ -1,72 +1,72 @@
-"""The shipped problems of up to three coordinates, against a checkout of an earlier release.
+"""The whole command with no settings, beside a checkout of an earlier release: error, time and memory.
 
-Each version runs its own config. The mark is twice the release's final error, and a time is the first check
-that meets it. This version also runs with looser tolerances, and the quickest run that gets there counts.
-The release's summaries are kept in a file and used again, so make that file on the same machine.
+Times are those of the processor, which a busy machine changes less than the clock's. Each run is kept in the
+folder --kept and is not made again, so the work can be done in pieces. Delete a run's file to repeat it.
 """
 
 import argparse
 import json
-import math
+import os
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
 from references import references
-from runs import ROOT, final_error, fit, heading, machine, row, seconds_to
-
-EXAMPLES = (
-    "allen_cahn burgers_shock cavity find_diffusivity four_holes helmholtz inclusion poisson_dirichlet wave"
-)
-CONFIGS = {name: f"configs/{name}.yaml" for name in ("poisson", "burgers", "convection")} | {
-    name: f"configs/examples/{name}.yaml" for name in EXAMPLES.split()
-}
+from runs import ROOT, final_error, heading, machine, row, worst
 
 
-def summary_of(name: str, checkout: Path, data: Path | None, *settings: str) -> dict:
+def measure(config: Path, checkout: Path, data: Path | None) -> dict:
+    """The summary of `fit`, with the processor's seconds and the peak memory of its process."""
     with tempfile.TemporaryDirectory() as scratch:
-        arguments = ["--config", str(checkout / CONFIGS[name]), "--trainer.accelerator=cpu", *settings]
-        for table in references(name, data):
+        arguments = [f"--config={config}", f"--trainer.default_root_dir={scratch}", "--trainer.accelerator=cpu"]
+        for table in references(config.stem, data)[:1] if ROOT in config.parents else ():
             file, columns = Path(scratch, "reference.csv"), np.column_stack(list(table.values()))
             np.savetxt(file, columns, delimiter=",", header=",".join(table), comments="")
             arguments.append(f"--data.reference={file}")
-        arguments += ["--model.estimate=false"] * (checkout == ROOT)  # it is no part of the time
-        return fit(*arguments, folder=Path(scratch), checkout=checkout)[1]
+        process = subprocess.Popen(
+            [sys.executable, "-P", "-m", "hspinn_lightning", "fit", *arguments],
+            env=os.environ | {"PYTHONPATH": str(checkout.resolve())},
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+        )
+        usage = os.wait4(process.pid, 0)[2]
+        if not (summaries := list(Path(scratch).rglob("summary.json"))):
+            raise SystemExit(f"error: {config} left no summary with {checkout}. Run it to see why.")
+        summary = json.loads(summaries[0].read_text(encoding="utf-8"))
+    return summary | {"seconds": usage.ru_utime + usage.ru_stime, "gigabytes": usage.ru_maxrss * 1024 / 1e9}
 
 
-def compare(name: str, old: dict, data: Path | None) -> None:
-    mark, new = 2 * final_error(old), summary_of(name, ROOT, data)
-    then, now, chosen = seconds_to(mark, old), seconds_to(mark, new), "its own"
-    for digits in range(max(2, round(-math.log10(mark)) - 3), 13) if mark > 0 else ():
-        seconds = seconds_to(mark, summary_of(name, ROOT, data, f"--model.tolerance=1e-{digits}"))
-        if not math.isnan(seconds):
-            now, chosen = (now, chosen) if now <= seconds else (seconds, f"1e-{digits}")
-            break
-    ends = (f"{final_error(each):.1e} in {each['train_seconds']:.3g} s" for each in (old, new))
-    row(name, *ends, then, now, chosen, then / now)
+def kept(config: Path, version: str, checkout: Path, options: argparse.Namespace) -> dict:
+    file = options.kept / version / f"{config.parent.name}-{config.stem}.json"
+    if not file.exists():
+        summary = measure(config, checkout, options.data)
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_text(json.dumps(summary), encoding="utf-8")
+    return json.loads(file.read_text(encoding="utf-8"))
+
+
+def figures(summary: dict) -> tuple:
+    estimated = worst(each["rel_l2"] for each in (summary["estimated_errors"] or {}).values())
+    return final_error(summary), estimated, summary["converged"], summary["seconds"], summary["gigabytes"]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("release", type=Path, help="the folder of the checkout")
-    parser.add_argument("--cases", nargs="+", choices=CONFIGS, default=list(CONFIGS))
+    parser.add_argument("configs", type=Path, nargs="+")
     parser.add_argument("--data", type=Path, help="the folder of public reference solutions")
-    parser.add_argument("--kept", type=Path, default=Path("lightning_logs/benchmarks/release.json"))
-    parser.add_argument("--release-only", action="store_true", help="only fill the file of --kept")
+    parser.add_argument("--kept", type=Path, default=Path("lightning_logs/benchmarks"))
+    parser.add_argument("--versions", nargs="+", choices=("release", "now"), default=("release", "now"))
     options = parser.parse_args()
     print(machine(), flush=True)
-    kept = json.loads(options.kept.read_text(encoding="utf-8")) if options.kept.exists() else {}
-    for name in options.cases:
-        if name not in kept or not kept[name]["errors"]:
-            kept[name] = summary_of(name, options.release, options.data)
-            options.kept.parent.mkdir(parents=True, exist_ok=True)
-            options.kept.write_text(json.dumps(kept), encoding="utf-8")
-            print(f"{name}: the release ends at {final_error(kept[name]):.1e}", flush=True)
-    if not options.release_only:
-        times = "the release to the mark (s)", "now (s)", "at the tolerance", "times as fast"
-        heading("problem", "the release ends at", "now ends at", *times)
-        for name in options.cases:
-            compare(name, kept[name], options.data)
+    checkouts, columns = {"release": options.release, "now": ROOT}, ("estimate", "converged", "seconds", "GB")
+    heading("problem", *(each for name in options.versions for each in (f"{name}: error", *columns)), "time")
+    for config in map(Path.resolve, options.configs):
+        runs = [kept(config, version, checkouts[version], options) for version in options.versions]
+        ratio = runs[-1]["seconds"] / runs[0]["seconds"]
+        row(f"{config.parent.name}/{config.stem}", *(cell for run in runs for cell in figures(run)), ratio)
 
 
 if __name__ == "__main__":
