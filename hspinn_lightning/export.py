@@ -28,17 +28,15 @@ class _Fields(nn.Module):
         self.register_buffer("weights", approximation.x.detach().clone())
         # As buffers, the patches' tensors follow the program to another device.
         self.patches = nn.Module()
-        for name, value in (
-            self.network.patchwork.plain().items() if isinstance(self.network, Patched) else ()
-        ):
+        for name, value in self.network.patchwork.plain().items() if self.network.patchwork else ():
             if isinstance(value, Tensor) and value.numel():
                 self.patches.register_buffer(f"all_{name}", value.detach().contiguous().clone())
 
     def forward(self, points: Tensor) -> Tensor:
         network = self.network
-        if isinstance(network, Patched):
+        if network.patchwork:
             tensors: dict[str, Any] = {k.removeprefix("all_"): v for k, v in self.patches.named_buffers()}
-            network = replace(network, patchwork=replace(network.patchwork, **tensors))
+            network = Patched(network.base, replace(network.patchwork, **tensors))
         prepared = self.fields.prepare(dict(zip(self.ansatz.inputs, points.unbind(1), strict=True)))
         columns = self.fields(network, self.ansatz.split(network, self.weights), prepared)
         values, stated = (

@@ -18,7 +18,6 @@ from hspinn_lightning.assembly import (
     require_suited,
     restore_run,
 )
-from hspinn_lightning.assessment.verdict import judge
 from hspinn_lightning.callbacks import trainers
 from hspinn_lightning.callbacks.checkpoints import Checkpoints, is_customised
 from hspinn_lightning.callbacks.ending import Ending
@@ -28,6 +27,7 @@ from hspinn_lightning.callbacks.processes import Handover, Watchdog, take_over
 from hspinn_lightning.callbacks.report import devices, summarise
 from hspinn_lightning.callbacks.weighting import RULES, Fixed, GradientNorm, Weighting, read_weighting
 from hspinn_lightning.errors import InputError
+from hspinn_lightning.estimate.verdict import judge
 from hspinn_lightning.files.checkpoint import read_checkpoint
 from hspinn_lightning.loss.formulation import Formulation
 from hspinn_lightning.optim.team import Team

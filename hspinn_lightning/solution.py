@@ -12,10 +12,10 @@ from torch import Tensor, nn
 from hspinn_lightning.algebra.complexes import as_stated, errors_as_stated, joined
 from hspinn_lightning.algebra.symbols import integral_names, symbol
 from hspinn_lightning.assembly import open_run
-from hspinn_lightning.assessment.estimate import Estimate
-from hspinn_lightning.assessment.outputs import evaluated, named_quantities
-from hspinn_lightning.assessment.uncertainty import Uncertainty
 from hspinn_lightning.errors import InputError, did_you_mean
+from hspinn_lightning.estimate.estimate import Estimate
+from hspinn_lightning.estimate.outputs import evaluated, named_quantities
+from hspinn_lightning.estimate.uncertainty import Uncertainty
 from hspinn_lightning.files.checkpoint import read_checkpoint
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.problem.problem import Problem

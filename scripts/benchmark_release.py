@@ -20,7 +20,11 @@ from runs import ROOT, final_error, heading, machine, row, worst
 def measure(config: Path, checkout: Path, data: Path | None) -> dict:
     """The summary of `fit`, with the processor's seconds and the peak memory of its process."""
     with tempfile.TemporaryDirectory() as scratch:
-        arguments = [f"--config={config}", f"--trainer.default_root_dir={scratch}", "--trainer.accelerator=cpu"]
+        arguments = [
+            f"--config={config}",
+            f"--trainer.default_root_dir={scratch}",
+            "--trainer.accelerator=cpu",
+        ]
         for table in references(config.stem, data)[:1] if ROOT in config.parents else ():
             file, columns = Path(scratch, "reference.csv"), np.column_stack(list(table.values()))
             np.savetxt(file, columns, delimiter=",", header=",".join(table), comments="")

@@ -19,8 +19,8 @@ from quiet import train
 from runs import ROOT, command, fit, heading, machine, row
 
 import hspinn_lightning as hs
-from hspinn_lightning.patches.space import PatchSpace
-from hspinn_lightning.patches.tree import Cell
+from hspinn_lightning.elements.space import Space
+from hspinn_lightning.elements.tree import Cell
 
 
 def apart(function: Callable, *arguments: object) -> tuple:
@@ -53,9 +53,9 @@ def on_cells(count: int) -> tuple[int, float, float]:
         return cell.split(axis, (round(cell.low[axis] * count) + inside // 2) / count) if inside > 1 else cell
 
     warm_up()
-    first, tree = PatchSpace.first, Cell((0.0, 0.0), (1.0, 1.0)).grown(halved)
+    first, tree = Space.first, Cell((0.0, 0.0), (1.0, 1.0)).grown(halved)
     pde = hs.PDE({"x": [0, 1], "y": [0, 1]}, ["-div(exp(x*y + x)*grad(u)) = 1"], ["u = 0 on boundary"])
-    with mock.patch.object(PatchSpace, "first", lambda *arguments: replace(first(*arguments), tree=tree)):
+    with mock.patch.object(Space, "first", lambda *arguments: replace(first(*arguments), tree=tree)):
         model, memory = measured(pde, patches={"steps": 1})
     return model.run.stage.scalars()["cells"], model.progress.seconds, memory
 

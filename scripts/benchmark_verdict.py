@@ -17,9 +17,9 @@ from references import references
 from runs import ROOT, heading, machine, row, worst
 
 import hspinn_lightning as hs
-from hspinn_lightning.assessment.probes import field_range
-from hspinn_lightning.assessment.true_errors import known_values
-from hspinn_lightning.assessment.verdict import judge
+from hspinn_lightning.estimate.probes import field_range
+from hspinn_lightning.estimate.true_errors import known_values
+from hspinn_lightning.estimate.verdict import judge
 from hspinn_lightning.files.configs import read_config
 
 CUTS = {

@@ -9,7 +9,7 @@ import pytest
 from lightning.pytorch import Trainer
 
 import hspinn_lightning as hs
-from hspinn_lightning.assessment import probes, residuals, true_errors
+from hspinn_lightning.estimate import probes, residuals, true_errors
 from hspinn_lightning.run import workspace
 
 

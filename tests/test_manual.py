@@ -9,8 +9,8 @@ from unittest import mock
 
 import pytest
 
-from hspinn_lightning.assessment import residuals, true_errors
 from hspinn_lightning.cli.main import main
+from hspinn_lightning.estimate import residuals, true_errors
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

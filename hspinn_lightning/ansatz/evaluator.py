@@ -115,16 +115,16 @@ class Evaluator:
         """One value for each expression and point. `weights` is what `Ansatz.split` returns."""
         values: dict[str, Any] = dict.fromkeys(self._switches, 1) | dict.fromkeys(self._unmasked, 0)
         values |= integrals or {}
-        if isinstance(network, Patched):
-            p, masked = network.patchwork.jet(points.columns, self.basis)
+        if patchwork := network.patchwork:
+            p, masked = patchwork.jet(points.columns, self.basis)
             values |= zip(self._unmasked, (p * ~masked).mT.flatten(0, 1).unbind(), strict=True)
             v = p * masked
-            if network.patchwork.with_network:
-                v = v + self._global(network.network, weights[:-1], points, tape)
+            if patchwork.with_network:
+                v = v + self._global(network.base, weights[:-1], points, tape)
             else:
                 values |= zip(self._switches, masked.unbind(1), strict=True)
         else:
-            v = self._global(network, weights[:-1], points, tape)
+            v = self._global(network.base, weights[:-1], points, tape)
         names = (name for names in self._names for name in names)
         values |= zip(names, v.mT.flatten(0, 1).unbind(), strict=True)
         if self.ansatz.guesses:

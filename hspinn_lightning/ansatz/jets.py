@@ -83,6 +83,6 @@ def _slope(expression: sympy.Expr, variable: sympy.Symbol) -> sympy.Expr:
 
 def _constant_ratio(these: Sequence[sympy.Expr], those: Sequence[sympy.Expr]) -> float | None:
     pairs = [(a, b) for a, b in zip(these, those, strict=True) if a != 0 or b != 0]
-    ratios = {sympy.factor_terms(a) / sympy.factor_terms(b) for a, b in pairs}
+    ratios = {sympy.S.One if a == b else sympy.factor_terms(a) / sympy.factor_terms(b) for a, b in pairs}
     ratio = ratios.pop() if len(ratios) == 1 else sympy.nan
     return float(ratio) if ratio.is_number and ratio.is_finite else None

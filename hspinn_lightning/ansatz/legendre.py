@@ -1,4 +1,4 @@
-"""The frozen hidden layer of a patch: products of Legendre polynomials, orthonormal on [-1, 1]ᵈ."""
+"""The basis functions of a cell: products of Legendre polynomials, orthonormal on [-1, 1]ᵈ."""
 
 import itertools
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ Orders = tuple[int, ...]
 
 @cache
 def exponents(dimension: int, degree: int) -> NDArray[np.int64]:
-    """(units, dimension): each unit's degree along each axis, by rising total degree."""
+    """(basis functions, dimension): each basis function's degree along each axis, by rising total degree."""
     every = (each for each in itertools.product(range(degree + 1), repeat=dimension) if sum(each) <= degree)
     return np.array(sorted(every, key=sum), dtype=np.int64)
 
@@ -38,17 +38,17 @@ def _derivative(degree: int, order: int) -> NDArray[np.float64]:
 
 @cache
 def _factors(degree: int, orders: tuple[Orders, ...], axis: int) -> NDArray[np.float64]:
-    """(orders · units, degree + 1): each unit's factor along one axis, in terms of S₀, S₁, …"""
+    """(orders · basis functions, degree + 1): each one's factor along one axis, in terms of S₀, S₁, …"""
     own = exponents(len(orders[0]), degree)[:, axis]
     return np.concatenate([_derivative(degree, each[axis])[own] for each in orders])
 
 
 @cache
 def _full_grid(dimension: int, degree: int) -> NDArray[np.intp]:
-    """For every choice of a degree along each axis, its unit; the number of units if there is none."""
-    units = exponents(dimension, degree)
-    grid = np.full((degree + 1,) * dimension, len(units))
-    grid[tuple(units.T)] = np.arange(len(units)) if dimension else 0
+    """For every choice of a degree along each axis, its basis function; their number if there is none."""
+    functions = exponents(dimension, degree)
+    grid = np.full((degree + 1,) * dimension, len(functions))
+    grid[tuple(functions.T)] = np.arange(len(functions)) if dimension else 0
     return grid
 
 
@@ -61,8 +61,8 @@ def _polynomials(x: Tensor, degree: int) -> Tensor:
     return torch.stack(plain[: degree + 1])
 
 
-def hidden_layer(position: Tensor, degree: int, orders: Sequence[Orders]) -> Tensor:
-    """(..., dimension) → (..., orders, units): the units' derivatives with respect to the position."""
+def basis_functions(position: Tensor, degree: int, orders: Sequence[Orders]) -> Tensor:
+    """(..., dimension) → (..., orders, basis functions): their derivatives with respect to the position."""
     *shape, dimension = position.shape
     if not dimension:
         return position.new_ones(*shape, len(orders), 1)
@@ -75,18 +75,18 @@ def hidden_layer(position: Tensor, degree: int, orders: Sequence[Orders]) -> Ten
 
 
 def as_series(weights: Tensor, dimension: int, degree: int) -> Tensor:
-    """(..., units) → (..., degree + 1, ..., degree + 1), with zeros beyond the total degree."""
+    """(..., basis functions) → (..., degree + 1, ..., degree + 1), with zeros beyond the total degree."""
     grid = _full_grid(dimension, degree)
-    units = torch.tensor(grid.ravel(), device=weights.device)
+    functions = torch.tensor(grid.ravel(), device=weights.device)
     padded = torch.nn.functional.pad(weights, (0, 1))
-    return padded.gather(-1, units.expand(*weights.shape[:-1], -1)).view(*weights.shape[:-1], *grid.shape)
+    return padded.gather(-1, functions.expand(*weights.shape[:-1], -1)).view(*weights.shape[:-1], *grid.shape)
 
 
 def sums(series: Tensor, position: Tensor, orders: Sequence[Orders]) -> list[Tensor]:
     """Some derivatives of Legendre series, each as (blocks, fields, points).
 
     `series` is (blocks, fields, a degree along each axis), and `position` (axes, blocks, points). The sums
-    run over one axis after another, from the last, so no table of all units at all points is ever made.
+    run over one axis after another, from the last, so no table of all functions at all points is ever made.
     """
     plain = _polynomials(position, max(series.shape[2:]) - 1)
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Self
 
 import numpy as np
 import torch
@@ -24,8 +25,19 @@ def unpack(vector: Tensor, shapes: Sequence[Sequence[int]]) -> list[Tensor]:
     return [piece.unflatten(-1, shape or (1,)) for piece, shape in zip(pieces, shapes, strict=True)]
 
 
+class Global:
+    """One network over the whole region. `Patched` has the same two attributes."""
+
+    patchwork: None = None
+
+    @property
+    def base(self) -> Self:
+        """The global network."""
+        return self
+
+
 @dataclass(frozen=True)
-class MLP:
+class MLP(Global):
     """A multilayer perceptron whose derivatives come from Taylor mode."""
 
     inputs: int
@@ -92,7 +104,7 @@ class MLP:
             bias.copy_(delta[0])
 
 
-class UserNetwork:
+class UserNetwork(Global):
     """A user's own module, from (points, features) to (points, fields), under nested autograd."""
 
     def __init__(self, module: nn.Module) -> None:

@@ -1,4 +1,4 @@
-"""The patches' part of u: a small network on each cell of a tree, and in each window of time.
+"""The patches' part of u: a polynomial on each cell of a tree, and in each window of time.
 
 A cell that touches a field's Dirichlet boundary is masked: there u = h + m·(v + p), with v the global
 network and p the patch. Elsewhere the mask has no work to do, and u = p, or u = h + m·v + p if the global
@@ -49,8 +49,14 @@ class Patchwork:
     middle: Tensor  # (cells, coordinates)
     half: Tensor
     masked: Tensor  # (cells, fields)
-    weights: Tensor  # (cells, fields, Legendre polynomials in time, units)
-    least_pivot: float = 1.0  # of the factor that gave them: it tells what a richer one will cost
+    degrees: Tensor  # (cells,): at most `degree`
+    weights: Tensor  # the coefficients: (cells, fields, Legendre polynomials in time, basis functions)
+
+    @property
+    def last_cells(self) -> int:
+        """The number of cells in the last window."""
+        first_node = int(self.roots[-2]) + 1 if len(self.roots) > 1 else 0
+        return int((self.cell[first_node:] >= 0).sum())
 
     def plain(self) -> dict[str, Any]:
         return {each.name: getattr(self, each.name) for each in fields(self)}
@@ -203,13 +209,13 @@ def _blocks(cells: Tensor) -> tuple[Tensor, Tensor]:
 class Patched:
     """The global network with its patches."""
 
-    network: MLP | UserNetwork
+    base: MLP | UserNetwork
     patchwork: Patchwork
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
-        return self.network.shapes
+        return self.base.shapes
 
     @property
     def size(self) -> int:
-        return self.network.size
+        return self.base.size

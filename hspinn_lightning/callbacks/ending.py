@@ -11,14 +11,14 @@ from typing import Any
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import Timer
 
-from hspinn_lightning.assessment.estimate import Estimate
-from hspinn_lightning.assessment.verdict import Verdict, judge
 from hspinn_lightning.callbacks import slurm
 from hspinn_lightning.callbacks.checkpoints import Checkpoints
 from hspinn_lightning.callbacks.folders import release_folder
 from hspinn_lightning.callbacks.message import ClosingMessage
 from hspinn_lightning.callbacks.monitor import RunModule, record, stop
 from hspinn_lightning.callbacks.report import summarise, write_figures, write_summary
+from hspinn_lightning.estimate.estimate import Estimate
+from hspinn_lightning.estimate.verdict import Verdict, judge
 from hspinn_lightning.optim.team import Alarm, Stopped
 from hspinn_lightning.run.state import Run
 

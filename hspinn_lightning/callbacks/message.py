@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hspinn_lightning.assessment.outputs import last_moment
-from hspinn_lightning.assessment.probes import reached
-from hspinn_lightning.assessment.verdict import Verdict
+from hspinn_lightning.estimate.outputs import last_moment
+from hspinn_lightning.estimate.probes import reached
+from hspinn_lightning.estimate.verdict import Verdict
 from hspinn_lightning.run.state import Run
 
 PROGRAM = "python -m hspinn_lightning"
@@ -81,8 +81,8 @@ class ClosingMessage:
 
     def _headline(self) -> str:
         verdict, errors = self.verdict, self.verdict.errors
-        if verdict.openings.names:
-            basis = f"the problem does not determine {', '.join(verdict.openings.names)}"
+        if verdict.null_space.names:
+            basis = f"the problem does not determine {', '.join(verdict.null_space.names)}"
         elif ends := reached(self.run.best):
             how = "blows up near" if self._reason == "blow_up" else "reaches only"
             basis = f"the solution {how} t = {ends[1]:.6g}, and is NaN beyond"
@@ -138,7 +138,7 @@ class ClosingMessage:
             yield f"Not finite: {', '.join(culprits)}. Look for a root, logarithm or division out of range."
         if self.summary["best_step"] == 0:
             yield "No step improved on the start, so this is the untrained solution."
-        yield from verdict.openings.sentences
+        yield from verdict.null_space.sentences
         for term, place in verdict.large.items() if self._reason != "blow_up" else ():
             if terms.get(term) == "observations":
                 yield f"{term} stayed large: the misfit is more than noise, and largest at {place}."
@@ -154,12 +154,12 @@ class ClosingMessage:
             yield from [] if is_met else [f"model.accuracy, {accuracy:g}, is not known to be reached."]
 
     def _notes(self) -> Iterator[str]:
-        said = " ".join(self.verdict.openings.sentences)
+        said = " ".join(self.verdict.null_space.sentences)
         yield from notes(each for each in self.summary["notices"] if each not in said)
 
     def _advice(self) -> Iterator[str]:
         verdict, reason, problem = self.verdict, self._reason, self.run.formulation.problem
-        if self.summary["converged"] or reason == "nan" or verdict.openings.names:
+        if self.summary["converged"] or reason == "nan" or verdict.null_space.names:
             return
         if reason in _CUT_SHORT:
             yield f"{_DISTRUST} Resume the run."

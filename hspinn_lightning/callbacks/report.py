@@ -10,11 +10,10 @@ import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from hspinn_lightning.ansatz.patchwork import Patched
-from hspinn_lightning.assessment.outputs import constants, last_moment, named_quantities
-from hspinn_lightning.assessment.probes import reached
-from hspinn_lightning.assessment.verdict import Verdict
 from hspinn_lightning.callbacks.logs import writing_logs
+from hspinn_lightning.estimate.outputs import constants, last_moment, named_quantities
+from hspinn_lightning.estimate.probes import reached
+from hspinn_lightning.estimate.verdict import Verdict
 from hspinn_lightning.files.checkpoint import replacing
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.loss.functionals import range_notices
@@ -50,7 +49,7 @@ def summarise(run: Run, solution: Approximation, verdict: Verdict) -> dict[str, 
         "estimate_seconds": estimate.seconds,
         "devices": devices(run),
         "estimated_errors": verdict.errors,
-        "undetermined": verdict.openings.names,
+        "undetermined": verdict.null_space.names,
         "quantities": named_quantities(solution, estimate),
         "errors": {
             f: each | {"untrained_rel_l2": progress.history[0]["errors"].get(f)} for f, each in errors.items()
@@ -93,7 +92,7 @@ def write_figures(trainer: Trainer, run: Run, verdict: Verdict, folder: Path) ->
         "errors": error_figure(history),
         "weights": weight_figure(history),
     }
-    if isinstance(solution.network, Patched):
+    if solution.network.patchwork:
         figures["cells"] = cell_figure(solution)
     if run.formulation.problem.quantities and last_moment(solution):
         figures["quantities"] = quantity_figure(solution, estimate)

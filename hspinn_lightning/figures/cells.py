@@ -9,7 +9,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
-from hspinn_lightning.ansatz.patchwork import Patched, Patchwork
+from hspinn_lightning.ansatz.patchwork import Patchwork
 from hspinn_lightning.errors import InputError
 from hspinn_lightning.figures.canvas import Sheet, plain
 from hspinn_lightning.figures.plane import frame, true_aspect
@@ -24,7 +24,7 @@ PIXELS = 640, 360
 
 def cell_figure(approximation: Approximation) -> Figure:
     """Maps of the cells, coloured by size; along a single coordinate, and for windows, their lengths."""
-    if not isinstance(approximation.network, Patched):
+    if not approximation.network.patchwork:
         raise InputError("This solution has no cells to draw, since it was trained without patches.")
     problem = approximation.formulation.problem
     patchwork = approximation.network.patchwork.to(torch.zeros((), dtype=torch.float64))

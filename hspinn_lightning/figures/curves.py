@@ -3,10 +3,10 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from hspinn_lightning.assessment.estimate import Estimate
-from hspinn_lightning.assessment.members import at_share
-from hspinn_lightning.assessment.outputs import last_moment, quantity_errors, quantity_values
-from hspinn_lightning.assessment.probes import reached
+from hspinn_lightning.estimate.estimate import Estimate
+from hspinn_lightning.estimate.members import at_share
+from hspinn_lightning.estimate.outputs import last_moment, quantity_errors, quantity_values
+from hspinn_lightning.estimate.probes import reached
 from hspinn_lightning.figures.canvas import Sheet, plain
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.problem.sampling import is_logarithmic

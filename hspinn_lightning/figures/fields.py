@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from hspinn_lightning.assessment.estimate import Estimate
-from hspinn_lightning.assessment.probes import reached
+from hspinn_lightning.estimate.estimate import Estimate
+from hspinn_lightning.estimate.probes import reached
 from hspinn_lightning.figures.canvas import Sheet, plain
 from hspinn_lightning.figures.plane import frame, true_aspect
 from hspinn_lightning.figures.quantities import Quantity, quantities

@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from hspinn_lightning.algebra.program import Function
-from hspinn_lightning.assessment.uncertainty import Uncertainty
+from hspinn_lightning.estimate.uncertainty import Uncertainty
 from hspinn_lightning.figures.canvas import Sheet, plain
-from hspinn_lightning.patches.expansions import fitted_fields
+from hspinn_lightning.fitting.expansions import fitted_fields
 from hspinn_lightning.problem.problem import Problem
 
 POINTS = 512

@@ -8,7 +8,7 @@ import numpy as np
 from hspinn_lightning.algebra.complexes import joined
 from hspinn_lightning.algebra.program import Function
 from hspinn_lightning.algebra.symbols import symbol
-from hspinn_lightning.assessment.estimate import Estimate
+from hspinn_lightning.estimate.estimate import Estimate
 from hspinn_lightning.figures.slices import Slice, take
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.problem.sampling import Array, Columns

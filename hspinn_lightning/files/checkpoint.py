@@ -12,7 +12,7 @@ import torch
 
 from hspinn_lightning.errors import InputError
 
-FORMAT = 2
+FORMAT = 3
 """The version of what stands under the key "hspinn". Raise it, with a migration, when that changes."""
 PAUSES = (0.01, 0.03, 0.1, 0.3, 1.0, 2.0, 0.0)
 """Seconds after each attempt to replace a file that is held open."""
@@ -65,7 +65,24 @@ def _to_format_2(stored: dict[str, Any]) -> None:
     stored["form"]["singular_features"] = stored["form"].pop("landmarks")
 
 
-_MIGRATIONS = [_to_format_2]
+def _to_format_3(stored: dict[str, Any]) -> None:
+    """Each cell has a degree, and the solver's state has new names. A solve under way begins again."""
+    estimate, patches = stored.get("estimate") or {}, stored["stages"].get("patches") or {}
+    for holder in (each for each in (patches, *estimate.get("pairs", ())) if "patchwork" in each):
+        patchwork = holder["patchwork"]
+        patchwork.pop("least_pivot", None)
+        patchwork["degrees"] = torch.full((len(patchwork["middle"]),), patchwork["degree"])
+    if estimate:
+        estimate["null_space"] = estimate.pop("openings")
+    if patches:
+        solver = patches["solver"] = patches.pop("driver")
+        names = {"strength": "continuation", "roughness": "indicators"}
+        solver["state"] = {names.get(key, key): value for key, value in solver.pop("course").items()}
+        solver["newton"] = None
+        del solver["is_delicate"]
+
+
+_MIGRATIONS = [_to_format_2, _to_format_3]
 
 
 def check_format(checkpoint: Any, name: str) -> None:

@@ -6,7 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from hspinn_lightning.optim.anderson import mixed, mixing
 from hspinn_lightning.optim.normal_equations import LeastSquares, NormalEquations
+from hspinn_lightning.optim.team import Team
 
 ATTEMPTS, CORRECTIONS, MEMORY, PATIENCE = 8, 16, 6, 3
 FIRST_DAMPING, DAMPINGS = 1e-3, (1e-30, 1e10)
@@ -67,14 +69,7 @@ def _curved_step(problem: LeastSquares, equations: NormalEquations, x: Tensor) -
             break
         images.append(equations.corrected(step, residuals))
         changes.append(images[-1] - step)
-        step = problem.team.agree(_mixed(torch.stack(images[-MEMORY:]), torch.stack(changes[-MEMORY:])))
+        step = problem.team.agree(
+            mixed(images[-MEMORY:], mixing(changes[-MEMORY:], Team()))
+        )  # each rank has them whole
     return best, lowest
-
-
-def _mixed(images: Tensor, changes: Tensor) -> Tensor:
-    """The combination of the images, with weights that sum to one, whose combined change is least."""
-    if len(images) == 1:
-        return images[0]
-    q, r = torch.linalg.qr(changes.diff(dim=0).T)
-    weights = torch.linalg.solve_triangular(r[:, : len(r)], q.T @ changes[-1][:, None], upper=True)
-    return images[-1] - weights[:, 0] @ images.diff(dim=0)[: len(r)]

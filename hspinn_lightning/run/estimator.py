@@ -6,11 +6,13 @@ from typing import Any
 
 import torch
 
-from hspinn_lightning.assessment.allowance import Allowance
-from hspinn_lightning.assessment.estimate import Estimate, estimate_error
+from hspinn_lightning.estimate.allowance import Allowance
+from hspinn_lightning.estimate.estimate import Estimate, estimate_error
 from hspinn_lightning.run.stage import Stage
 from hspinn_lightning.run.workspace import Workspace
 
+SHARE = 0.5
+"""Of the training's work, which an estimate may take."""
 LEAST_WORK = 8e10
 """The operations that an estimate may take however short the training was: some seconds on one thread."""
 
@@ -42,20 +44,27 @@ class Estimator:
         return self._kept
 
     def made(self, best: bool = True) -> Estimate:
-        """It may take about as much work as the training did. Every rank must call this.
+        """It may take half the work of the training. Every rank must call this.
 
         Raises `Stopped` if the run is told to end meanwhile.
         """
         if known := self.known(best):
             return known
         run, clock = self.run, time.perf_counter()
-        work = max(sum(stage.work for stage in self._stages.values()), LEAST_WORK)
+        work = max(SHARE * sum(stage.work for stage in self._stages.values()), LEAST_WORK)
         allowance = Allowance(work, run.team, memory=run.settings["memory"])
         residual = run.progress.lowest if self._is_best(best) else run.progress.history[-1]["residual"]
         solution = run.solution(best)
         with run.team.alarm.heeded():
             run.team.poll()
-            estimate = estimate_error(solution, residual, run.priors(0.0), run.unpatchable, allowance)
+            estimate = estimate_error(
+                solution,
+                residual,
+                run.priors(0.0),
+                run.unpatchable,
+                allowance,
+                self._stages[run.progress.stage].form,
+            )
         estimate.findings = self.findings or estimate.findings
         estimate.seconds = time.perf_counter() - clock
         if self._is_best(best):

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from hspinn_lightning.ansatz.evaluator import Network
+from hspinn_lightning.elements.form import Form
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.loss.formulation import Formulation
 from hspinn_lightning.problem.sampling import Draw, Sampling
@@ -53,12 +54,11 @@ class Stage(ABC):
 
     @property
     def work(self) -> float:
-        """The operations spent so far, of which a thread does about 2e10 a second. The estimate gets as many.
+        """The operations spent so far, of which a thread does about 2e10 a second.
 
         They are counted, not timed: the same on every rank, for any number of ranks, and after a resume.
         """
-        stored = self.state_dict().get("driver", {})
-        return stored.get("work", 0.0)
+        return 0.0
 
     # Its step
 
@@ -83,6 +83,11 @@ class Stage(ABC):
     def findings(self) -> dict[str, Any]:
         """What its fit to readings found out about the unknowns, for `Uncertainty`."""
         return {}
+
+    @property
+    def form(self) -> Form | None:
+        """What it has compiled for the elements, which the estimate can use again."""
+        return None
 
     # Its checks
 
@@ -129,7 +134,7 @@ class Stage(ABC):
 
     # Its part of the solution, and its state
 
-    def extend(self, solution: Approximation, best: bool) -> Approximation:
+    def extend(self, solution: Approximation) -> Approximation:
         """The solution with what the stage trains beside the weights. What it solved last is its answer."""
         return solution
 

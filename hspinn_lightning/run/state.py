@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from hspinn_lightning.assessment.outputs import constants
-from hspinn_lightning.assessment.true_errors import TrueErrors
+from hspinn_lightning.estimate.outputs import constants
+from hspinn_lightning.estimate.true_errors import TrueErrors
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.optim.team import Stopped
 from hspinn_lightning.problem.sampling import Draw
@@ -33,7 +33,7 @@ class Run(Workspace):
     def solution(self, best: bool) -> Approximation:
         solution = super().solution(best)
         for stage in self.stages.values():
-            solution = stage.extend(solution, best and self.progress.best is not None)
+            solution = stage.extend(solution)
         return solution
 
     @property

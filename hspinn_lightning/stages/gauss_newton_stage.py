@@ -10,7 +10,7 @@ from torch import Tensor
 
 from hspinn_lightning.ansatz.evaluator import Network
 from hspinn_lightning.ansatz.networks import MLP
-from hspinn_lightning.assessment.verdict import THRESHOLD
+from hspinn_lightning.estimate.verdict import THRESHOLD
 from hspinn_lightning.loss.formulation import Formulation
 from hspinn_lightning.optim.gauss_newton import GaussNewton
 from hspinn_lightning.problem.sampling import Draw, Sampling

@@ -1,4 +1,4 @@
-"""Gauss–Newton on patches: a small network on each cell of a tree, and in each window of time."""
+"""The stage of the least-squares spectral elements: a polynomial on each cell of a tree, the patches."""
 
 import math
 from dataclasses import asdict, dataclass, replace
@@ -12,22 +12,23 @@ from torch import Tensor
 from hspinn_lightning.ansatz.evaluator import Network
 from hspinn_lightning.ansatz.networks import MLP
 from hspinn_lightning.ansatz.patchwork import Patched, Patchwork
+from hspinn_lightning.elements.form import Form
+from hspinn_lightning.elements.space import Space, offsets_of
 from hspinn_lightning.errors import InputError
+from hspinn_lightning.estimate.probes import reached, within_reach
+from hspinn_lightning.fitting.expansions import form_of
+from hspinn_lightning.fitting.fit import Fit
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.loss.formulation import Formulation
 from hspinn_lightning.loss.objective import Batch, Objective
 from hspinn_lightning.loss.scales import FieldScale
-from hspinn_lightning.patches.blueprint import Blueprint
-from hspinn_lightning.patches.driver import MOST_BYTES, Driver
-from hspinn_lightning.patches.expansions import blueprint_of
-from hspinn_lightning.patches.fitting import Fitting
-from hspinn_lightning.patches.march import March
-from hspinn_lightning.patches.refinement import Refinement
-from hspinn_lightning.patches.space import PatchSpace, offsets_of
 from hspinn_lightning.problem.sampling import Draw, Sampling, sobol
 from hspinn_lightning.run.options import require_number
 from hspinn_lightning.run.stage import Move, Stage
-from hspinn_lightning.run.state import Run
+from hspinn_lightning.run.workspace import Workspace
+from hspinn_lightning.solvers.march import March
+from hspinn_lightning.solvers.refinement import Refinement
+from hspinn_lightning.solvers.solver import Aim, Solver
 
 KEEP_NETWORK = 1e-4
 """The patches correct a global network whose residual is below this, and take the place of any other."""
@@ -37,7 +38,7 @@ USE_AS_GUESS = 0.02
 
 @dataclass
 class PatchesSettings:
-    """The fourth stage: a small network on each cell of a tree that adapts, and in each window of time.
+    """The fourth stage: least-squares spectral elements on a tree that adapts, with Radau's method in time.
 
     Args:
         steps: Gauss-Newton steps, over all refinements and windows.
@@ -54,7 +55,7 @@ class PatchesStage(Stage):
 
     name, label, Settings = "patches", "Patches", PatchesSettings
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Workspace) -> None:
         super().__init__(run)
         if self.planned and run.settings["dtype"] != "float64":
             raise InputError("model.patches: This stage needs model.dtype: float64. Or leave out its steps.")
@@ -71,31 +72,32 @@ class PatchesStage(Stage):
         is_short = len(formulation.groups[0].rows) < len(problem.fields) or problem.unknown_functions
         if is_short and not problem.observations:
             return "It needs an equation for each field, or readings."
-        if problem.integrals and "t" in problem.domain and not Blueprint(formulation).marches:
-            places = (each.place for each in Blueprint(formulation).integrals.values())
+        if problem.integrals and "t" in problem.domain and not (form := Form(formulation)).evolution:
+            places = (each.place for each in form.integrals.values())
             if not problem.observations or any("t" in dict(getattr(each, "fixed", ())) for each in places):
                 return "With time, it serves integrals at all times, in initial-value problems and fits."
         return None
 
     @cached_property
-    def driver(self) -> Driver:
+    def solver(self) -> Solver:
         run, stored = self.run, _on(self._stored, self.run.x.detach())
         is_fixed = (run.settings["weighting"] or {}).get("class_path") == "Fixed"
         weights = dict(zip(run.formulation.terms, run.progress.weights.tolist(), strict=True))
-        blueprint = blueprint_of(run.formulation, weights if is_fixed else None)
+        form = form_of(run.formulation, weights if is_fixed else None)
         if stored:
             start = Approximation(run.formulation, run.network(stored["network"]), stored["start"])
             with_network = stored["patchwork"]["with_network"]
         else:
             start, with_network = self._start(), run.progress.step > 0 and run.progress.lowest < KEEP_NETWORK
-        space = PatchSpace.first(blueprint, start, with_network and not blueprint.marches, run.team)
-        tolerance, accuracy = run.settings["tolerance"], run.settings.get("accuracy")
-        driver: Driver = Refinement(space, tolerance)
-        if blueprint.marches or blueprint.problem.observations:
-            driver = (March if blueprint.marches else Fitting)(space, tolerance, accuracy)
+        space = Space.first(
+            form, start, with_network and not form.evolution, run.team, run.settings["memory"]
+        )
+        is_patient = run.settings["is_patient"] or self.planned is not None
+        aim = Aim(run.settings["tolerance"], run.settings["accuracy"], is_patient)
+        solver = (March if form.evolution else Fit if form.problem.observations else Refinement)(space, aim)
         if stored:
-            driver.restore(stored["driver"], Patchwork(**stored["patchwork"]), stored["offsets"])
-        return driver
+            solver.restore(stored["solver"], Patchwork(**stored["patchwork"]), stored["offsets"])
+        return solver
 
     def _start(self) -> Approximation:
         start = self.run.best
@@ -104,51 +106,59 @@ class PatchesStage(Stage):
         return replace(start, x=self.run.formulation.initial(start.network).to(start.x))
 
     @property
-    def _is_driving(self) -> bool:
-        return "driver" in vars(self)
+    def _is_solving(self) -> bool:
+        return "solver" in vars(self)
 
     def step(self, draw: Draw, move: Move) -> dict[str, Any]:
-        driver, x = self.driver, self.run.x.data
-        move(driver.step)
-        x[len(x) - len(driver.offsets) :] = driver.offsets
-        return {"value": driver.correction}
+        solver, x = self.solver, self.run.x.data
+        move(solver.step)
+        x[len(x) - len(solver.offsets) :] = solver.offsets
+        return {"value": solver.correction}
 
     def losses(self) -> dict[str, float]:
-        if not self._is_driving:
+        if not self._is_solving:
             return {}
         losses = self.measure(self.run.current)
         by_term = dict(zip(self.run.formulation.terms, losses.tolist(), strict=True))
         return {"total": float(losses @ self.run.priors(0.0))} | by_term
 
     def scalars(self) -> dict[str, float]:
-        return self.driver.scalars() if self._is_driving else self._stored.get("scalars", {})
+        return self.solver.scalars() if self._is_solving else self._stored.get("scalars", {})
 
     @property
     def findings(self) -> dict[str, Any]:
-        course = (
-            vars(self.driver.course) if self._is_driving else self._stored.get("driver", {}).get("course", {})
-        )
-        return course.get("findings", {})
+        return self._solver_state("state", {}).get("findings", {})
+
+    @property
+    def work(self) -> float:
+        return self._solver_state("work", 0.0)
+
+    def _solver_state(self, key: str, default: Any) -> Any:
+        if self._is_solving:
+            return vars(self.solver.state) if key == "state" else getattr(self.solver, key)
+        return self._stored.get("solver", {}).get(key, default)
+
+    @property
+    def form(self) -> Form | None:
+        return self.solver.space.form if self._is_solving else None
 
     def is_due(self) -> bool:
-        return self.driver.is_due
+        return self.solver.is_due
 
     def measure(self, solution: Approximation) -> Tensor:
         """Against the fields' true amplitudes and, in a march, up to the time reached."""
-        if not self._is_driving:
+        if not self._is_solving:
             return super().measure(solution)
         if not self._measured or self._measured[0] != self.done:
-            driver = self.driver
-            is_partial = isinstance(driver, March) and driver.end != "span"
-            losses = self._so_far(solution) if is_partial else super().measure(solution)
-            self._measured = self.done, losses * self._rescaling(driver.largest.tolist())
+            solver = self.solver
+            losses = self._so_far(solution) if reached(solution) else super().measure(solution)
+            self._measured = self.done, losses * self._rescaling(solver.largest.tolist())
         return self._measured[1]
 
     def _so_far(self, solution: Approximation) -> Tensor:
-        assert isinstance(self.driver, March)
-        formulation, first, done = self.run.formulation, self.driver.course.stops[0], self.driver.course.done
+        formulation = self.run.formulation
         points = [group.points(512, sobol, np.random.default_rng(0)) for group in formulation.groups]
-        points = [each | {"t": first + done * (each["t"] - first)} for each in points]
+        points = [within_reach(solution, each) for each in points]
         batch = Batch(formulation, points, solution.x, self.run.team)
         return Objective(batch, solution.network, self.run.priors(0.0)).losses(solution.x)
 
@@ -172,23 +182,23 @@ class PatchesStage(Stage):
         return self.run.team.agree(self.run.x.new_tensor(list(factors.values())))
 
     def accept(self, residual: float) -> bool:
-        return self._is_driving or not self._stored and super().accept(residual)
+        return self._is_solving or not self._stored and super().accept(residual)
 
     def meets_tolerance(self) -> bool:
-        if self._is_driving or self._stored:
-            return self.driver.is_settled and super().meets_tolerance()
+        if self._is_solving or self._stored:
+            return self.solver.is_settled and super().meets_tolerance()
         return super().meets_tolerance()
 
     def may_be_accurate(self, accuracy: float) -> bool:
-        return self._is_driving and self.driver.may_be_accurate(accuracy)
+        return self._is_solving and self.solver.may_be_accurate(accuracy)
 
     def fell_short(self, factor: float) -> None:
-        self.driver.fell_short(factor)
+        self.solver.fell_short(factor)
 
     def reason_to_end(self) -> str | None:
-        if (reason := super().reason_to_end()) or not (self._is_driving or self._stored):
+        if (reason := super().reason_to_end()) or not (self._is_solving or self._stored):
             return reason
-        return self.driver.end or ("budget" if self.planned is None and self.driver.is_spent else None)
+        return self.solver.end or ("budget" if self.planned is None and self.solver.is_spent else None)
 
     def explain(self, reason: str) -> str:
         time = self.scalars().get("time", math.nan)
@@ -196,33 +206,33 @@ class PatchesStage(Stage):
             "stalled": "more cells no longer helped",
             "noise": "more cells would change the answer far less than the noise of the readings does",
             "budget": "more work would no longer pay",
-            "memory": f"more cells would have needed over {MOST_BYTES // 2**30} GiB of memory",
+            "memory": f"more cells would have needed over {self.run.settings['memory']:g} GiB of memory. "
+            "To allow more, raise model.memory",
             "span": "the last time was reached",
             "blow_up": f"the solution blows up near t = {time:.6g}",
             "stuck": f"no window from t = {time:.6g} on could be solved, however short",
         }[reason]
 
-    def extend(self, solution: Approximation, best: bool) -> Approximation:
-        if self._is_driving:
-            return self.driver.solution
+    def extend(self, solution: Approximation) -> Approximation:
+        if self._is_solving:
+            return self.solver.solution
         if not self._stored:
             return solution
-        stored, network = self._stored, self.run.network(self._stored["network"])
-        assert not isinstance(network, Patched)
+        stored, network = self._stored, self.run.network(self._stored["network"]).base
         x = torch.cat([stored["start"][: network.size], stored["offsets"]]).to(solution.x)
         return replace(solution, network=Patched(network, Patchwork(**stored["patchwork"]).to(x)), x=x)
 
     def state_dict(self) -> dict[str, Any]:
-        if not self._is_driving or not isinstance((solution := self.driver.solution).network, Patched):
+        if not self._is_solving or not (patchwork := (solution := self.solver.solution).network.patchwork):
             return self._stored
-        network = solution.network.network
+        network = solution.network.base
         return {
-            "patchwork": solution.network.patchwork.plain(),
+            "patchwork": patchwork.plain(),
             "network": asdict(network) if isinstance(network, MLP) else None,
-            "start": self.driver.space.start.x,
+            "start": self.solver.space.start.x,
             "offsets": offsets_of(solution).clone(),
             "scalars": self.scalars(),
-            "driver": self.driver.state(),
+            "solver": self.solver.state_dict(),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:

@@ -14,7 +14,7 @@ TINY = ["--model.network={width: 4, depth: 1}", "--data.sampling.interior=32", "
 
 def test_a_run_with_tables_resumes_from_its_checkpoint_alone(monkeypatch):
     monkeypatch.setattr("hspinn_lightning.callbacks.ending.write_figures", lambda *_: None)
-    monkeypatch.setattr("hspinn_lightning.assessment.residuals.POINTS", 256)
+    monkeypatch.setattr("hspinn_lightning.estimate.residuals.POINTS", 256)
     shutil.copytree(BATH, "my bath")
     linear = (
         "--data.tables={k(T): {file: my bath/steel.csv, interpolation: linear}, T0(r, z): my bath/start.xlsx}"

@@ -7,7 +7,7 @@ import torch
 
 from hspinn_lightning.algebra.symbols import symbol
 from hspinn_lightning.ansatz.networks import MLP
-from hspinn_lightning.assessment.estimate import Estimate, Pair
+from hspinn_lightning.estimate.estimate import Estimate, Pair
 from hspinn_lightning.figures.fields import solution_figure
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.loss.formulation import Formulation, FormulationSettings

@@ -8,7 +8,7 @@ import hspinn_lightning as hs
 from hspinn_lightning.algebra.plain import from_plain, to_plain
 from hspinn_lightning.algebra.program import Function
 from hspinn_lightning.ansatz.networks import MLP
-from hspinn_lightning.assessment.true_errors import TrueErrors
+from hspinn_lightning.estimate.true_errors import TrueErrors
 from hspinn_lightning.lifting.derive import lift
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.optim.team import Team

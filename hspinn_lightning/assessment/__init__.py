@@ -1,1 +1,0 @@
-"""Judging a solution: its estimated error, the verdict, its quantities, and errors against a known answer."""

@@ -1,0 +1,1 @@
+"""How wrong a solution is: its distance from a better one, what the problem leaves open, and the verdict."""

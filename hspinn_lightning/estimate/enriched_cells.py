@@ -1,0 +1,68 @@
+"""The comparison for patches that were solved at once: the same refinement, on an enriched space."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hspinn_lightning.elements.cost import growth
+from hspinn_lightning.elements.marking import Spectra
+from hspinn_lightning.elements.space import Space
+from hspinn_lightning.estimate.allowance import TOO_COSTLY, Allowance, NoEstimate
+from hspinn_lightning.estimate.comparison import (
+    COARSER,
+    ENOUGH,
+    RAISES,
+    UNSOLVED,
+    Comparison,
+    enriched,
+    solve_work,
+)
+from hspinn_lightning.fitting.refit import Refit
+from hspinn_lightning.loss.approximation import Approximation
+from hspinn_lightning.solvers.adaptation import MOST_LEVELS, layer_drop, mark
+from hspinn_lightning.solvers.replay import ROUNDING
+
+LEVELS = 2
+"""A higher degree gains little at a singular place, so cells there are graded by so many levels."""
+
+
+def enrich_cells(solution: Approximation, own: Space, allowance: Allowance) -> Comparison:
+    """`own` is the solution's space. Rounds of refinement follow until the saturation is small enough."""
+    measuring = Refit(own, solution, 1.0, allowance.left)
+    newton = measuring.newton_at_latest()
+    indicators = measuring.judge(newton).cells
+    before = max(float(np.linalg.norm(indicators)), ROUNDING)
+    spectra = Spectra(own, newton.iterate.coefficients, measuring.amplitudes)
+    levels = min(LEVELS, MOST_LEVELS[len(own.form.box)] - 1)
+    graded = spectra.refined(
+        mark(indicators) & spectra.is_singular & (before > ROUNDING), levels, layer_drop(own)
+    )
+    if (space := next(_affordable(own, graded, allowance), None)) is None:
+        raise NoEstimate(TOO_COSTLY)
+
+    solver, found = Refit(space, solution, before, allowance.left), Comparison(solution, 1.0, UNSOLVED)
+    solver.amplitudes, is_coarser = measuring.amplitudes, space.degree < own.degree
+    del measuring, newton, spectra, graded, space, own  # they hold much memory
+    for _ in allowance.steps(solver):
+        if solver.state.failures:
+            break
+        if solver.solved:
+            found = Comparison(solver.solution, solver.state.indicators[-1] / before)
+            if is_coarser:
+                return found.as_coarser()
+            if found.saturation < ENOUGH or solver.is_spent:
+                break
+    # A fit stops at the noise, on cells so coarse that a higher degree may do worse.
+    if solution.formulation.problem.observations and found.saturation > COARSER[0]:
+        return found._replace(saturation=COARSER[0]).as_coarser()
+    return found
+
+
+def _affordable(own: Space, graded: Space, allowance: Allowance) -> Iterator[Space]:
+    """The spaces to compare with, the best first. A coarser one needs no more cells to differ at corners."""
+    work = solve_work(own)
+    for by in RAISES:
+        space = enriched(graded if by > 0 else own, by)
+        # Laying out a mesh takes time too, so that is spared where it is plainly too large.
+        if work * growth(own, space)[1] < 1.5 * allowance.left and solve_work(space) < allowance.left:
+            yield space

@@ -1,0 +1,1 @@
+"""Fits to readings: the unknown constants and functions, their standard errors, and the noise."""

@@ -1,1 +1,0 @@
-"""Patches: a small network on each cell of a tree, and the Gauss–Newton steps that train it."""

@@ -1,0 +1,89 @@
+"""The next space of a refinement: more of everything, or more where the indicators are large."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from hspinn_lightning.elements.cost import growth
+from hspinn_lightning.elements.marking import Spectra
+from hspinn_lightning.elements.space import Space
+from hspinn_lightning.geometry.surfaces import Array, Mask
+
+GAIN = 30.0
+"""What a round aims to divide the indicators by."""
+SHARE = 0.15
+"""The least share of the cells that is marked. A threshold alone would feed nothing but singular corners."""
+NEGLIGIBLE = 1e-3
+"""No cell is marked whose indicator is below this share of the largest."""
+TIE = 0.9
+"""A factor on thresholds. Mirror images differ by rounding, and must not fall on both sides of one."""
+MOST_LEVELS = {1: 6, 2: 6, 3: 2}
+"""By dimension: how many more times a singular cell is halved in one round."""
+WIDEST = {1: 17, 2: 240, 3: 290}
+"""By dimension, the most unknowns that a rise of the degree may give a cell."""
+LEAST_GROWTH = 1.4
+"""A round solves on all cells, so it is not worth its cost unless the space grows by this factor."""
+
+
+def mark(indicators: Array) -> Mask:
+    """The cells within `GAIN` of the worst, and at least the `SHARE` of all."""
+    worst = indicators.max()
+    return indicators >= TIE * max(min(np.quantile(indicators, 1 - SHARE), worst / GAIN), NEGLIGIBLE * worst)
+
+
+def layer_drop(space: Space) -> int:
+    """By how much the degree starts lower in the layers around a singular place."""
+    least = max({1: space.degree, 2: 7, 3: 4}[len(space.form.box)], 2 * space.form.order)
+    return max(space.degree - least, 0)
+
+
+def grading(norms: Sequence[float], levels: int, dimension: int) -> tuple[float, int]:
+    """What one halving gained in the last round, which had `levels` more; and the levels for the next round.
+
+    `norms` are those of the indicators, round by round.
+    """
+    if len(norms) < 2:
+        return 2.0, 0
+    gain = max(norms[-2] / (norms[-1] or 1), 1) ** (1 / (1 + levels)) + 0.01
+    return gain, min(levels + 2, MOST_LEVELS[dimension], max(1, round(math.log(GAIN) / math.log(gain)) - 1))
+
+
+def adapted(
+    spectra: Spectra, indicators: Array, gain: float, levels: int, fits: Callable[[Space], bool]
+) -> Space:
+    """If no space that is worth a round `fits`, the one that was wanted."""
+    space, worst = spectra.space, indicators.max()
+    if (uniform := _uniform(spectra, indicators)) and fits(uniform):
+        return uniform
+    # A singular cell is halved until it has caught up with the worst one.
+    behind = np.log(worst / indicators.clip(min=1e-300) * TIE**0.5).clip(min=0) / math.log(gain)
+    own_levels, marked = (levels - np.floor(behind)).clip(min=0).astype(int), mark(indicators)
+    finer = wanted = spectra.refined(marked, own_levels, layer_drop(space))
+    share = marked.mean()
+    while not fits(finer):
+        share *= 0.7
+        finer = spectra.refined(
+            indicators >= 0.999 * np.quantile(indicators, 1 - share), own_levels, layer_drop(space)
+        )
+        if share < 0.01 or growth(space, finer)[0] < LEAST_GROWTH:
+            return wanted
+    return finer
+
+
+def _uniform(spectra: Spectra, indicators: Array) -> Space | None:
+    """If the solution is smooth or wavy, and equally wrong in most of the region: more of everything."""
+    space, mesh, worst = spectra.space, spectra.space.mesh, indicators.max()
+    if np.average(indicators > worst / 20, weights=mesh.shares) <= 0.7:
+        return None
+    dimension, is_many = len(mesh.axes), len(mesh) >= 16
+    degree = space.degree + (4 if dimension < 3 else 2)
+    if space.width(degree) > WIDEST[dimension] or mesh.is_cut.mean() > 0.1:  # cut cells have many points
+        degree = space.degree
+    is_smooth = spectra.is_slow.mean() < 0.25
+    if is_smooth and degree > space.degree and (not is_many or worst < 1e-4):
+        return replace(space, degree=degree)
+    if is_smooth or is_many and spectra.is_unresolved.mean() > 0.5:
+        return replace(space, degree=degree, tree=spectra.refined(indicators >= 0).tree)
+    return None
