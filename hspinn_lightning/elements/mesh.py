@@ -43,6 +43,7 @@ class Mesh:
         self.form, self.tree, self.degree, self.team = form, tree, degree, team
         self.region, self.levels = form.problem.region, form.materials.levels
         self.axes = [list(self.region.domain).index(x) for x in form.box]  # among the coordinates
+        self.is_solid = len(form.problem.space) == 3  # then cut cells get rough rules, which are far cheaper
         self.leaves = tree.leaves()
         self.leaf_degrees = degree - np.array([leaf.drop for leaf in self.leaves])
         self.leaf_low = self._in_domain([leaf.low for leaf in self.leaves])
@@ -76,7 +77,7 @@ class Mesh:
         """On the region's part of some boxes, which may be flat, for polynomials of these degrees."""
         return by_degree(
             lambda some, order: quadrature.volume_rule(
-                self.region, low[some], high[some], order, self.levels
+                self.region, low[some], high[some], order, self.levels, rough=self.is_solid
             ),
             degrees,
         )

@@ -164,8 +164,10 @@ def _rules(
 
     def make(piece: Piece | None, some: Numbers, order: int) -> Rule:
         if piece:
-            return quadrature.boundary_rule(region, piece, low[some], high[some], order, levels)
-        rule = quadrature.volume_rule(region, low[some], high[some], order, levels)
+            return quadrature.boundary_rule(
+                region, piece, low[some], high[some], order, levels, rough=mesh.is_solid
+            )
+        rule = quadrature.volume_rule(region, low[some], high[some], order, levels, rough=mesh.is_solid)
         return rule._replace(normals=rule.normals + place.map(np.full((1, len(region.domain) + 1), 0.5))[1])
 
     pieces = [piece for piece, own in place.parts if own == where] if isinstance(place, Boundary) else [None]
@@ -197,7 +199,9 @@ def _interfaces(mesh: Mesh) -> Iterator[Points]:
     low, high = mesh.leaf_low[leaves], mesh.leaf_high[leaves]
 
     def make(level: Level, some: Numbers, order: int) -> Rule:
-        return quadrature.level_rule(mesh.region, level, low[some], high[some], order, mesh.levels)
+        return quadrature.level_rule(
+            mesh.region, level, low[some], high[some], order, mesh.levels, rough=mesh.is_solid
+        )
 
     for level, residuals in zip(mesh.levels, mesh.form.across_interfaces, strict=True) if len(leaves) else ():
         rule = by_degree(partial(make, level), mesh.leaf_degrees[leaves])

@@ -35,7 +35,7 @@ def mark(indicators: Array) -> Mask:
 
 def layer_drop(space: Space) -> int:
     """By how much the degree starts lower in the layers around a singular place."""
-    least = max({1: space.degree, 2: 7, 3: 4}[len(space.form.box)], 2 * space.form.order)
+    least = max({1: space.degree, 2: 7, 3: 9}[len(space.form.box)], 2 * space.form.order)
     return max(space.degree - least, 0)
 
 

@@ -262,7 +262,7 @@ def test_no_estimate_is_made_beyond_its_allowance_or_after_a_signal(train, monke
     run = train(wavy(), patches={"steps": 1}).model.run
     estimate = estimate_error(run.best, 1.0, run.priors(0), run.unpatchable, Allowance(1.0))
     assert estimate.errors is None and "too long" in estimate.reason
-    monkeypatch.setattr(Ending, "_reason", lambda *_: "interrupt")
+    monkeypatch.setattr(Ending, "on_train_batch_end", lambda self, *_: setattr(self._alarm, "signal", 2))
     summary = train(wavy(), {"max_steps": 1}, estimate=True, tolerance=0).summary
     assert (summary["estimated_errors"], summary["estimate_seconds"]) == (None, 0)
     assert "not estimated, since the run was interrupted" in capsys.readouterr().out
