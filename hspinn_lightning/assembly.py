@@ -80,7 +80,7 @@ def _aims(tolerance: float | None, accuracy: float | None) -> dict[str, Any]:
     }
 
 
-def formulate(problem: Problem, settings: Settings) -> Formulation:
+def formulate(problem: Problem, settings: Settings, peaks: bool = False) -> Formulation:
     keys = "constraints", "initial", "frame", "lifting", "mask", "regulariser"
     network = settings["network"] or {}
     chosen = FormulationSettings(
@@ -88,6 +88,7 @@ def formulate(problem: Problem, settings: Settings) -> Formulation:
         **{key: value for key, value in network.items() if key.startswith("fourier")},
         singular_features=bool(network),
         seed=int(os.environ.get("PL_GLOBAL_SEED", 0)),
+        peaks=peaks,
     )
     return Formulation(problem, chosen)
 
@@ -120,6 +121,9 @@ def begin_run(
     given = own or NetworkSettings(**settings["network"])
     may_patch = (given, settings["constraints"], settings["dtype"]) == (NetworkSettings(), "hard", "float64")
     plan, notices = make_plan(formulation, given, _asked(settings), sampling, adapts, may_patch)
+    if problem.sources and plan.steps["patches"] == 0:
+        formulation = formulate(problem, settings, peaks=True)
+        plan, notices = make_plan(formulation, given, _asked(settings), sampling, adapts, may_patch)
     require_suited(formulation, network := own or MLP(**plan.network or {}), sampling, plan)
     x.data = team.agree(formulation.initial(network).to(x.data))
     first = next((name for name, steps in plan.steps.items() if steps != 0), STAGES[0].name)

@@ -25,6 +25,7 @@ from hspinn_lightning.problem.equations import fields_in
 from hspinn_lightning.problem.integrals import Integral
 from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.problem.sampling import Array, Columns
+from hspinn_lightning.problem.subdomains import InnerBoundary
 
 PICTURES = (".png", ".pdf", ".svg")
 SATISFIED = 1e-6
@@ -81,6 +82,8 @@ def _problem(problem: Problem) -> Rows:
     }
 
     def written(name: str) -> str:
+        if name in problem.parts:
+            return f"{name} in {problem.parts[name].name}"
         return f"{name}({', '.join(declared[name])})" if name in declared else name
 
     yield "fields", ", ".join(written(f) for f in problem.fields if f not in problem.unknown_functions)
@@ -91,6 +94,13 @@ def _problem(problem: Problem) -> Rows:
         yield "coordinates", problem.scope.system.name
     if shape := problem.spec.get("region"):
         yield "region", cut(shape)
+    if modes := problem.modes:
+        which = (
+            "lowest"
+            if modes.near is None
+            else f"nearest to {modes.near if modes.near.imag else modes.near.real:g}"
+        )
+        yield "modes", f"the {modes.count} values of {modes.eigenvalue} that are {which}"
     if problem.parameters:
         yield "parameters", spans(problem.parameters)
     if unknowns := [
@@ -131,7 +141,8 @@ def _unknown(problem: Problem, name: str, written: str) -> str:
 def _equations(problem: Problem) -> Rows:
     for equation in problem.equations:
         yield equation.name, cut(equation.text)
-        yield "", f"read as {notation(equation.residual)} = 0"
+        where = f" in {equation.part}" if equation.part else ""
+        yield "", f"read as {notation(equation.written)} = 0{where}"
     for name, integral in problem.integrals.items():
         place = problem.scope.integrands[name].place
         over = place if isinstance(place, str) else ", ".join(f"{x} = {at:g}" for x, at in place)
@@ -148,6 +159,8 @@ def _conditions(formulation: Formulation) -> Rows:
             pieces = " and ".join(dict.fromkeys(labels))
             if not text.replace(" ", "").endswith(f"on{pieces}".replace(" ", "")):
                 text += f"  [{cut(pieces)}]"
+        elif isinstance(condition.place, InnerBoundary):
+            text += f"  [the border of {condition.place.part.name}]"
         yield condition.name, "exact" if condition.name in formulation.exact else "loss term", text
 
 
@@ -193,9 +206,10 @@ def _verdict(group: Group, residuals: Sequence[sympy.Expr], points: Columns) -> 
     known = [residual for residual in residuals if not lacking([residual])]
     if not known:
         return f"not tried: `exact` does not give {', '.join(lacking(residuals))}"
-    values = _of_exact(problem, known, points)
-    if x := group.wraps:
-        values -= _of_exact(problem, known, points | {x: np.full_like(points[x], problem.domain[x][1])})
+    here, *there = (
+        _of_exact(problem, known, side) for side in (group.sides(points, 0) if group.is_jump else [points])
+    )
+    values = here - sum(there)
     sizes = np.abs(values).max(axis=0)
     if np.isnan(sizes).all():
         return "not tried: it has no value there"
@@ -220,7 +234,9 @@ def _of_exact(problem: Problem, residuals: Sequence[sympy.Expr], points: Columns
         for name, each in problem.integrals_in(residuals).items()
     }
     for partial in partials(residuals, problem.fields):
-        step = program.diff(problem.exact[partial.field], *map(symbol, partial.by))
+        exact, part = problem.exact[partial.field], problem.parts.get(partial.field)
+        exact = sympy.Piecewise((exact, part.inside), (0, True)) if part else exact
+        step = program.diff(exact, *map(symbol, partial.by))
         values[partial.symbol.name] = program.compile([step])(tensors)[0].numpy()
     return np.stack([Function(residual)(values) for residual in residuals])
 

@@ -12,6 +12,10 @@ class TooRough(InputError):
     """A smooth table is differentiated more often than its spline allows. A higher degree would serve."""
 
 
+class NotLinear(InputError):
+    """An eigenvalue does not enter linearly. Its square may."""
+
+
 def did_you_mean(word: str, known: Iterable[str]) -> str:
     """A sentence that proposes the nearest known name, or lists them if none is near."""
     names = {name.casefold(): name for name in known}

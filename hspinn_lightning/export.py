@@ -1,6 +1,7 @@
 """A solution as a file that PyTorch runs without this package."""
 
 import io
+import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,8 @@ from hspinn_lightning.ansatz.evaluator import Evaluator
 from hspinn_lightning.ansatz.patchwork import Patched
 from hspinn_lightning.errors import InputError
 from hspinn_lightning.loss.approximation import Approximation
+from hspinn_lightning.problem.subdomains import seen_from
+from hspinn_lightning.solvers.modes import modes_of
 
 
 class _Fields(nn.Module):
@@ -24,7 +27,9 @@ class _Fields(nn.Module):
         super().__init__()
         self.ansatz, self.network = approximation.formulation.ansatz, approximation.network
         self.problem = problem = approximation.formulation.problem
-        self.fields = Evaluator(self.ansatz, [symbol(field) for field in problem.fields])
+        self.fields = Evaluator(
+            self.ansatz, [seen_from(None, symbol(f), problem.parts, math.nan) for f in problem.fields]
+        )
         self.register_buffer("weights", approximation.x.detach().clone())
         # As buffers, the patches' tensors follow the program to another device.
         self.patches = nn.Module()
@@ -49,16 +54,33 @@ class _Fields(nn.Module):
         return torch.complex(real, torch.stack([values[own[-1]] * (len(own) - 1) for own in stated], 1))
 
 
+class _ModeFields(nn.Module):
+    """The same for an eigenvalue problem. The last input is the number of the mode."""
+
+    def __init__(self, approximation: Approximation) -> None:
+        super().__init__()
+        self.modes = nn.ModuleList(map(_Fields, modes_of(approximation)))
+
+    def forward(self, points: Tensor) -> Tensor:
+        found = self.modes[0](points[:, :-1])
+        for number, mode in enumerate(list(self.modes)[1:], start=2):
+            found = torch.where(points[:, -1:] == number, mode(points[:, :-1]), found)
+        return found
+
+
 def export(approximation: Approximation, path: str | Path) -> None:
     """Write the fields as a function of a (points, inputs) tensor, for `torch.export.load`."""
     path = Path(path)
     if path.suffix != ".pt2":
         # No ONNX: its exporter rounds constants to float32, and its runtime has no float64 erf or atan.
         raise InputError(f"{path}: a solution is exported through torch.export. End the name with .pt2.")
-    middle = [(low + high) / 2 for low, high in approximation.formulation.problem.inputs.values()]
+    problem = approximation.formulation.problem
+    middle = [(low + high) / 2 for low, high in problem.solution_inputs.values()]
     example = approximation.x.new_tensor([middle] * 7)
     free = {"points": {0: torch.export.Dim("points")}}
-    program = torch.export.export(_Fields(approximation), (example,), dynamic_shapes=free)
+    program = torch.export.export(
+        (_ModeFields if problem.modes else _Fields)(approximation), (example,), dynamic_shapes=free
+    )
     archive = io.BytesIO()
     torch.export.save(program, archive)
     try:

@@ -11,6 +11,7 @@ MAX_EXPONENT = 1_000  # magnitude of a constant exponent on anything but a const
 MAX_DERIVATIVE_ORDER = 8
 MAX_COORDINATES = 100  # entries of `domain`, and of `parameters`
 MAX_REGION_TERMS = 200  # shapes named in `region`
+MAX_MODES = 200
 MAX_ENTRIES = 500  # entries of any other list or map of a problem
 
 MAX_POINTS = 10_000_000  # collocation points in one step

@@ -36,7 +36,7 @@ from hspinn_lightning.problem.sampling import Draw
 from hspinn_lightning.run.options import MEMORY, NetworkSettings
 from hspinn_lightning.run.progress import Progress
 from hspinn_lightning.run.storage import require_network, require_same, store
-from hspinn_lightning.solution import Solution
+from hspinn_lightning.solution import solution_of
 from hspinn_lightning.stages.adam_stage import AdamSettings
 from hspinn_lightning.stages.gauss_newton_stage import GaussNewtonSettings
 from hspinn_lightning.stages.lbfgs_stage import LBFGSSettings
@@ -118,7 +118,7 @@ class HSPINN(RunModule):
         """The fields of the trained solution, as in `model(x=xs, t=0.5)["u"]`."""
         if not hasattr(self, "run"):
             raise InputError("The model is not trained. Fit it, or use HSPINN.load_from_checkpoint(path).")
-        return Solution(self.run.solution(best=not self._is_loaded))(**inputs)
+        return solution_of(self.run.solution(best=not self._is_loaded))(**inputs)
 
     # Setting up
 

@@ -11,6 +11,7 @@ from hspinn_lightning.algebra.complexes import component_names
 from hspinn_lightning.errors import InputError, did_you_mean
 from hspinn_lightning.files.tables import read_table
 from hspinn_lightning.files.writers import Columns, Layout, write_columns
+from hspinn_lightning.problem.eigenvalues import MODE
 from hspinn_lightning.problem.equations import real_names
 from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.solution import Solution
@@ -43,16 +44,18 @@ def write_prediction(
     problem = solution.problem
     values = {name: _value(problem, name, text) for name, text in fixed.items()}
     expressions = _expressions(problem, columns)
-    taken = (*problem.inputs, *problem.fields, *problem.stated_fields, *expressions)
+    taken = (*problem.solution_inputs, *problem.fields, *problem.stated_fields, *expressions)
     inside = _unused("inside", taken)
     errors = {field: _unused(f"{field}_error", taken) for field in problem.stated_fields if with_errors}
-    free = [name for name in problem.inputs if name not in values]
+    free = [name for name in problem.solution_inputs if name not in values]
     grid = None if points else _counts(problem, free, counts)
     if points and points.resolve() == output.resolve():
         raise InputError(f"{output}: the output would replace the points. Choose another name.")
     total, rows = _table_rows(points, free) if points else _grid_rows(problem, grid or {})
     if output.suffix.lower() == ".vtu" and not points and (varied := set(free) & set(problem.parameters)):
         raise InputError(f"VTU holds one member of a family. Choose it with --at {min(varied)}=VALUE.")
+    if output.suffix.lower() == ".vtu" and not points and problem.modes and MODE in free:
+        raise InputError(f"VTU holds one mode. Choose it with --at {MODE}=1.")
     outside = 0
 
     def chunks() -> Iterator[Columns]:
@@ -61,7 +64,7 @@ def write_prediction(
             for start in range(0, total, _CHUNK):
                 index = np.arange(start, min(start + _CHUNK, total))
                 given = rows(index) | {name: np.full(len(index), value) for name, value in values.items()}
-                inputs = {name: given[name] for name in problem.inputs}
+                inputs = {name: given[name] for name in problem.solution_inputs}
                 further = {name: solution.evaluate(text, **inputs) for name, text in expressions.items()}
                 further |= {errors[f]: each for f, each in solution.error(**inputs).items()} if errors else {}
                 mark = np.asarray(solution.contains(**inputs))
@@ -71,7 +74,7 @@ def write_prediction(
 
     # A slice of a region in three dimensions keeps its place in space.
     space = tuple(name for name in problem.space if name in free or len(problem.space) <= 3)
-    shape = None if grid is None else {name: grid.get(name, 1) for name in problem.inputs}
+    shape = None if grid is None else {name: grid.get(name, 1) for name in problem.solution_inputs}
     written = write_columns(output, chunks(), Layout(space, inside, shape))
     note = f" {outside:,} lie outside the region: there `{inside}` is 0 and the values are NaN."
     return f"Wrote {total:,} points to {written}.{note if outside else ''}"
@@ -113,9 +116,9 @@ def _check_input(option: str, name: str, known: Sequence[str]) -> None:
 
 
 def _value(problem: Problem, name: str, text: str) -> float:
-    _check_input("--at", name, list(problem.inputs))
+    _check_input("--at", name, list(problem.solution_inputs))
     expression = problem.expression(text, f"--at {name}")
-    low, high = problem.inputs[name]
+    low, high = problem.solution_inputs[name]
     slack = 1e-12 * (high - low)
     if not (expression.is_number and expression.is_real and low - slack <= float(expression) <= high + slack):
         raise InputError(f"--at {name}: '{text}' must be a number from {low:g} to {high:g}.")
@@ -123,7 +126,7 @@ def _value(problem: Problem, name: str, text: str) -> float:
 
 
 def _expressions(problem: Problem, columns: Sequence[tuple[str, str]]) -> dict[str, str]:
-    expressions, taken = {}, {*problem.inputs, *problem.fields, *problem.stated_fields}
+    expressions, taken = {}, {*problem.solution_inputs, *problem.fields, *problem.stated_fields}
     for heading, text in columns:
         name = " ".join((heading or text).split())
         headings = {name, *real_names(name, len(problem.components(text, "--column")))}
@@ -136,12 +139,17 @@ def _expressions(problem: Problem, columns: Sequence[tuple[str, str]]) -> dict[s
 
 def _counts(problem: Problem, free: Sequence[str], asked: Mapping[str, str]) -> dict[str, int]:
     """The number of grid points along each free axis."""
-    main = [name for name in free if name in problem.space] or [name for name in free if name == "t"] or free
+    main = (
+        [name for name in free if name in problem.space]
+        or [name for name in free if name == "t"]
+        or [name for name in free if name in problem.inputs]
+    )
     usual = {1: 201, 2: 101, 3: 31}.get(len(main)) or max(2, int(30_000 ** (1 / max(len(main), 1))))
     counts = {name: usual if name in main else 21 if name == "t" else 5 for name in free}
+    counts |= {MODE: problem.modes.count} if problem.modes and MODE in free else {}
     for name, text in sorted(asked.items()):
         if name:
-            _check_input("--grid", name, free)
+            _check_input("--grid", name, [each for each in free if each in problem.inputs])
         if not (text.isdecimal() and len(text) < 20 and int(text) >= 2):
             raise InputError(f"--grid: '{text}' must be a whole number from 2 up. For one value, use --at.")
         counts |= dict.fromkeys([name] if name else main, int(text))
@@ -154,7 +162,7 @@ def _counts(problem: Problem, free: Sequence[str], asked: Mapping[str, str]) -> 
 
 
 def _grid_rows(problem: Problem, counts: Mapping[str, int]) -> tuple[int, Callable[[np.ndarray], Columns]]:
-    axes = {name: np.linspace(*problem.inputs[name], count) for name, count in counts.items()}
+    axes = {name: np.linspace(*problem.solution_inputs[name], count) for name, count in counts.items()}
 
     def rows(index: np.ndarray) -> Columns:
         positions = np.unravel_index(index, tuple(counts.values())) if counts else ()

@@ -1,6 +1,8 @@
 """A trained solution, to be called like a function."""
 
+import math
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,16 +12,20 @@ import torch
 from torch import Tensor, nn
 
 from hspinn_lightning.algebra.complexes import as_stated, errors_as_stated, joined
-from hspinn_lightning.algebra.symbols import integral_names, symbol
+from hspinn_lightning.algebra.symbols import integral_names, partials, symbol
 from hspinn_lightning.assembly import open_run
 from hspinn_lightning.errors import InputError, did_you_mean
 from hspinn_lightning.estimate.estimate import Estimate
-from hspinn_lightning.estimate.outputs import evaluated, named_quantities
+from hspinn_lightning.estimate.outputs import eigenvalues, evaluated, named_quantities
 from hspinn_lightning.estimate.uncertainty import Uncertainty
 from hspinn_lightning.files.checkpoint import read_checkpoint
 from hspinn_lightning.loss.approximation import Approximation
+from hspinn_lightning.loss.functionals import wrapped
+from hspinn_lightning.problem.eigenvalues import MODE
 from hspinn_lightning.problem.problem import Problem
+from hspinn_lightning.problem.subdomains import seen_from
 from hspinn_lightning.run.estimator import Estimator
+from hspinn_lightning.solvers.modes import modes_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -52,18 +58,28 @@ class Solution:
         return errors_as_stated(errors, self.problem.stated_constants)
 
     @property
-    def quantities(self) -> dict[str, dict[str, float | None]]:
+    def quantities(self) -> dict[str, dict[str, Any]]:
         """Name → `value` and `estimated_error`: at the last time, and in the middle of a family."""
         return named_quantities(self._approximation, self._known_estimate)
+
+    @property
+    def eigenvalues(self) -> list[dict[str, Any]]:
+        """With `modes`, each one's `value` and `estimated_error`, in their order."""
+        return eigenvalues(self._approximation, self._known_estimate)
 
     @property
     def _known_estimate(self) -> Estimate:
         return self._estimator and self._estimator.known(best=False) or Estimate()
 
+    def _made_estimate(self) -> Estimate:
+        return self._estimator.made(best=False) if self._estimator else Estimate(reason="it has no run")
+
     def __call__(self, /, **inputs: Any) -> dict[str, Any]:
-        fields = self.problem.fields
-        values = self._values(list(map(symbol, fields)), self._columns(inputs))
-        stated = as_stated(dict(zip(fields, values, strict=True)), self.problem.stated_fields)
+        problem, columns, values = self.problem, self._columns(inputs), dict[str, Tensor]()
+        for part in dict.fromkeys(map(problem.parts.get, problem.fields)):
+            fields = [field for field in problem.fields if problem.parts.get(field) == part]
+            values |= zip(fields, self._values(list(map(symbol, fields)), columns), strict=True)
+        stated = as_stated(values, problem.stated_fields)
         return {field: self._like(each, inputs) for field, each in stated.items()}
 
     def evaluate(self, expression: str, /, **inputs: Any) -> Any:
@@ -91,11 +107,17 @@ class Solution:
     def error(self, /, **inputs: Any) -> dict[str, Any]:
         """Field → its estimated absolute error. If the checkpoint holds no estimate, one is made now."""
         columns = self._columns(inputs)
-        estimate = self._estimator.made(best=False) if self._estimator else Estimate(reason="it has no run")
+        estimate = self._made_estimate()
         if not estimate.errors:
             raise InputError(str(estimate.notice))
-        inside = self._inside(columns)
-        errors = estimate.at({x: column.detach()[inside].numpy() for x, column in columns.items()})
+        inside, problem = self._inside(columns), self.problem
+        points = {x: column.detach()[inside].numpy() for x, column in columns.items()}
+        errors = estimate.at(points)
+        for field, part in problem.parts.items():
+            moved, holds = part.reached(np.column_stack([points[x] for x in problem.domain]))
+            own = estimate.at(points | dict(zip(problem.domain, moved.T, strict=True)))
+            row = problem.fields.index(field)
+            errors[row] = np.where(holds, own[row], np.nan)
         stated = errors_as_stated(
             dict(zip(self.problem.fields, errors, strict=True)), self.problem.stated_fields
         )
@@ -125,8 +147,12 @@ class Solution:
             raise InputError(
                 f"No value is given for {', '.join(missing)}. Pass each of {', '.join(names)} by name."
             )
+        return self._broadcast({name: inputs[name] for name in names})
+
+    @staticmethod
+    def _broadcast(inputs: dict[str, Any]) -> dict[str, Tensor]:
+        names, given = list(inputs), inputs.values()
         try:
-            given = [inputs[name] for name in names]
             tensors = [
                 v.cpu().double() if isinstance(v, Tensor) else torch.tensor(np.array(v, float)) for v in given
             ]
@@ -137,25 +163,82 @@ class Solution:
             ) from None
 
     def _inside(self, columns: dict[str, Tensor]) -> Tensor:
-        table = {name: column.detach().numpy().ravel() for name, column in columns.items()}
-        for name in self.problem.periodic:
-            low, high = self.problem.domain[name]
-            table[name] = low + (table[name] - low) % (high - low)
+        table = {
+            x: wrapped(self.problem, x, column.detach().numpy().ravel()) for x, column in columns.items()
+        }
         inside = self.problem.region.contains(np.column_stack([table[name] for name in self.problem.domain]))
         for name, (low, high) in self.problem.parameters.items():
             inside &= np.abs(table[name] - (low + high) / 2) <= 0.500001 * (high - low)
         return torch.from_numpy(inside).reshape(next(iter(columns.values())).shape)
 
     def _values(self, expressions: list[sympy.Expr], columns: dict[str, Tensor]) -> list[Tensor]:
-        inside = self._inside(columns)
+        """A field of one part is NaN outside it. On the border, it has the value from inside."""
+        inside, problem = self._inside(columns), self.problem
         with torch.set_grad_enabled(any(column.requires_grad for column in columns.values())):
-            values = self._approximation.tensors(expressions, {x: c[inside] for x, c in columns.items()})
+            points, used = {x: c[inside] for x, c in columns.items()}, partials(expressions, problem.parts)
+            for part in dict.fromkeys(problem.parts[each.field] for each in used):
+                points = {x: wrapped(problem, x, column) for x, column in points.items()}
+                table = np.column_stack([points[x].detach().numpy() for x in problem.domain])
+                steps = torch.from_numpy(part.reached(table)[0] - table)
+                points |= {x: points[x] + step for x, step in zip(problem.domain, steps.T, strict=True)}
+            expressions = [seen_from(None, each, problem.parts, math.nan) for each in expressions]
+            values = self._approximation.tensors(expressions, points)
             return [_spread(each.cpu(), inside) for each in values]
 
     @staticmethod
     def _like(values: Tensor, inputs: dict[str, Any]) -> Any:
         tensors = [value for value in inputs.values() if isinstance(value, Tensor)]
         return values.to(tensors[0].device) if tensors else values.numpy()[()]
+
+
+class _Mode(Solution):
+    """One mode of a `_Modes`."""
+
+    def __init__(self, approximation: Approximation, estimator: Estimator | None, index: int) -> None:
+        super().__init__(approximation, estimator)
+        self._index = index
+
+    def _made_estimate(self) -> Estimate:
+        return super()._made_estimate().of_mode(self._index)
+
+
+class _Modes(Solution):
+    """That of an eigenvalue problem, with the further argument `mode`."""
+
+    def __call__(self, /, **inputs: Any) -> dict[str, Any]:
+        return self._by_mode(lambda mode, own: mode(**own), inputs)
+
+    def evaluate(self, expression: str, /, **inputs: Any) -> Any:
+        return self._by_mode(lambda mode, own: {"": mode.evaluate(expression, **own)}, inputs)[""]
+
+    def error(self, /, **inputs: Any) -> dict[str, Any]:
+        return self._by_mode(lambda mode, own: mode.error(**own), inputs)
+
+    def contains(self, /, **inputs: Any) -> Any:
+        return self._by_mode(lambda mode, own: {"": mode.contains(**own)}, {MODE: 1} | inputs)[""]
+
+    def _by_mode(
+        self, function: Callable[[Solution, dict[str, Any]], dict[str, Any]], inputs: dict[str, Any]
+    ) -> dict[str, Any]:
+        """The function's values, each from the mode that its entry of `mode` names."""
+        modes = modes_of(self._approximation)
+        if MODE not in inputs:
+            raise InputError(f"No value is given for {MODE}. Pass it by name, from 1 to {len(modes)}.")
+        others = self._broadcast(inputs)
+        numbers = others.pop(MODE)
+        if not ((numbers == numbers.round()) & (numbers >= 1) & (numbers <= len(modes))).all():
+            raise InputError(f"{MODE} must be a whole number from 1 to {len(modes)}.")
+        found: dict[str, Tensor] = {}
+        for number in numbers.unique().long().tolist() or [1]:
+            mode, chosen = _Mode(modes[number - 1], self._estimator, number - 1), numbers == number
+            for name, each in function(mode, {x: column[chosen] for x, column in others.items()}).items():
+                values = torch.as_tensor(each).expand(int(chosen.sum()))
+                found[name] = found.get(name, values.new_zeros(chosen.shape)).masked_scatter(chosen, values)
+        return {name: self._like(each, inputs) for name, each in found.items()}
+
+
+def solution_of(approximation: Approximation, estimator: Estimator | None = None) -> Solution:
+    return (_Modes if approximation.formulation.problem.modes else Solution)(approximation, estimator)
 
 
 def _spread(values: Tensor, inside: Tensor) -> Tensor:
@@ -171,4 +254,4 @@ def load(path: str | os.PathLike[str], network: nn.Module | None = None) -> Solu
         network: A module like the one that was trained, if it was the user's own.
     """
     run = open_run(read_checkpoint(path), network)
-    return Solution(run.current, run.estimator)
+    return solution_of(run.current, run.estimator)

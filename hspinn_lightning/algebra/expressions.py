@@ -5,7 +5,7 @@ from typing import Any
 
 import sympy
 
-from hspinn_lightning.algebra.building import Builder, number
+from hspinn_lightning.algebra.building import Builder, linear_parts, number
 from hspinn_lightning.algebra.complexes import IMAGINARY, split
 from hspinn_lightning.algebra.effort import bounded_effort
 from hspinn_lightning.algebra.lookups import Lookup
@@ -103,9 +103,7 @@ class Reader:
             case "^":
                 return self._apply(sympy.Pow, *map(self.scalar, args))
             case "in":
-                if self._scope.volumes is None:
-                    raise InputError(f"There is no shape or volume '{text}'. Name one under `shapes`.")
-                return self._scope.volumes(text, self._scope)
+                return self._scope.inside(text)
             case "and" | "or" | "not":
                 return self._apply(LOGIC[kind], *map(self.predicate, args))
         return self._apply(COMPARISONS[kind], *(self.real(arg, kind) for arg in args))
@@ -145,7 +143,7 @@ class Reader:
     def _call(self, name: str, args: tuple[Node, ...]) -> Value:
         if declared := self._scope.names.find(name):
             return self._declared(declared, args)
-        if name not in FORMS:
+        if (name := "delta" if name == "δ" else name) not in FORMS:
             hints = (hint for words, hint in MISSING.items() if spelled(name).casefold() in words)
             hint = next(hints, did_you_mean(name, [*FORMS, *self._scope.functions]))
             raise InputError(f"Unknown function '{name}'. {hint}")
@@ -161,6 +159,8 @@ class Reader:
             case "where":
                 first = self.scalar(args[1]), self.predicate(args[0])
                 return self._builder.choose(first, (self.scalar(args[2]), sympy.true))
+            case "delta":
+                return self._delta(self.real(args[0], name))
             case "diff":
                 return self._derivative(self.scalar(args[0]), self._directions(args[1:]))
             case "grad":
@@ -183,7 +183,10 @@ class Reader:
         """An integral, a maximum or a minimum, over all of the places."""
 
         def over_places(value: sympy.Expr) -> list[sympy.Expr]:
-            return [self._scope.integral(Integrand(value, place, where, kind)) for place in places]
+            return [
+                self._scope.integral(Integrand(self._scope.without_deltas(value), place, where, kind))
+                for place in places
+            ]
 
         if kind != "integral":
             first, *others = over_places(self.real(node, kind))
@@ -192,6 +195,17 @@ class Reader:
         if self._scope.extrema_in([value]):
             raise InputError("A maximum or a minimum stands under an integral. Take it out, as a factor.")
         return sympy.Add(*over_places(real)) + IMAGINARY * sympy.Add(*over_places(imaginary))
+
+    def _delta(self, argument: sympy.Expr) -> sympy.Expr:
+        for coordinate in self._scope.coordinates:
+            parts = linear_parts(argument, symbol(coordinate))
+            if parts and parts[0] != 0 and parts[0].is_number and parts[1].is_number:
+                return self._scope.delta(coordinate, float(-parts[1] / parts[0]) + 0.0) / abs(parts[0])
+        raise InputError(
+            "A delta takes one coordinate minus a constant, as in delta(x - 1)*delta(y - 2). For a source "
+            "that moves, is slanted or is to be located, write a narrow peak: "
+            "exp(-((x - a)/w)^2)/(w*sqrt(pi))."
+        )
 
     def _taken_apart(self, name: str, real: sympy.Expr, imaginary: sympy.Expr) -> sympy.Expr:
         match name:
@@ -276,6 +290,10 @@ class Reader:
         for lookup in value.atoms(Lookup) if self._scope.functions else ():
             lookup.require_smooth(
                 1, [symbol(coordinate), *(p.symbol for p in partials(value, self._scope.fields))]
+            )
+        if any(x == coordinate and value.has(delta) for delta, (x, _) in self._scope.deltas.items()):
+            raise InputError(
+                "A delta has no derivative here. Write a dipole as two deltas of opposite signs."
             )
         terms = [self._builder.diff(value, symbol(coordinate))]
         for name in integral_names([value]) if coordinate == "t" else ():

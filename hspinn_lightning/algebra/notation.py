@@ -37,6 +37,8 @@ class _Printer(StrPrinter):
         return f"{name}({self.stringify(arguments, ', ')})"
 
     def _print_Symbol(self, found: sympy.Symbol) -> str:
+        if delta := re.fullmatch(r"delta\[(.+),(.+)\]", found.name):
+            return f"delta({self._print(sympy.Symbol(delta[1]) - sympy.Float(delta[2]))})"
         name, *by = found.name.replace("[", "'").removesuffix("]").split("'")
         return f"{name}_{''.join(by)}" if by else name
 

@@ -8,7 +8,7 @@ import sympy
 
 from hspinn_lightning.algebra.complexes import component_names
 from hspinn_lightning.algebra.names import NORMAL, Names, spelled
-from hspinn_lightning.algebra.symbols import integral, integral_names, normal
+from hspinn_lightning.algebra.symbols import integral, integral_names, normal, symbol
 from hspinn_lightning.algebra.systems import System
 from hspinn_lightning.errors import InputError, did_you_mean
 
@@ -45,7 +45,9 @@ class Scope:
     functions: Mapping[str, Callee] = field(default_factory=dict)
     volumes: Callable[[str, "Scope"], sympy.Basic] | None = None  # gives the predicate `in name`
     complex: tuple[str, ...] = ()  # the fields and unknowns that stand for two real ones each
+    parts: Mapping[str, str] = field(default_factory=dict)  # of the real fields that live in one
     integrands: dict[str, Integrand] = field(default_factory=dict)  # of every integral read so far
+    deltas: dict[sympy.Symbol, tuple[str, float]] = field(default_factory=dict)  # likewise: each one's plane
 
     @property
     def space(self) -> tuple[str, ...]:
@@ -67,12 +69,32 @@ class Scope:
         named = (c for c in self.space if spelled(word) == f"{NORMAL}_{spelled(c)}")
         return next(map(self.system.unit_normal, named), None)
 
+    def inside(self, name: str) -> sympy.Basic:
+        """The predicate `in name`."""
+        if self.volumes is None:
+            raise InputError(f"There is no shape or volume '{name}'. Name one under `shapes`.")
+        return self.volumes(name, self)
+
     def real_names(self, name: str) -> tuple[str, ...]:
         return component_names(name) if name in self.complex else (name,)
 
     def extrema_in(self, expressions: Iterable[sympy.Basic]) -> list[str]:
         """The names of the symbols in them that stand for a maximum or a minimum."""
         return [name for name in integral_names(expressions) if self.integrands[name].kind != "integral"]
+
+    def delta(self, coordinate: str, at: float) -> sympy.Symbol:
+        """The symbol that stands for delta(coordinate - at)."""
+        self.deltas[found := symbol(f"delta[{coordinate},{at!r}]")] = coordinate, at
+        return found
+
+    def without_deltas(self, expression: sympy.Expr) -> sympy.Expr:
+        """The same expression, which may hold none."""
+        if self.deltas and not expression.free_symbols.isdisjoint(self.deltas):
+            raise InputError(
+                "A delta stands only in equations, and there a source on the boundary may stand too. "
+                "For the value of f at a point, write integral(f on x = a)."
+            )
+        return expression
 
     def integral(self, integrand: Integrand) -> sympy.Expr:
         """The symbol that stands for an integral: the same one wherever that is written."""

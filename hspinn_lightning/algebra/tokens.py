@@ -103,6 +103,11 @@ class Tokens:
             return token
         raise self.unexpected(wanted or f"'{kind}'")
 
+    def rest(self) -> str:
+        """Consume all that is left, and give it as text."""
+        left, self._position = self._tokens[self._position : -1], len(self._tokens) - 1
+        return " ".join(token.text for token in left)
+
     def finish(self) -> None:
         self.expect("end", "nothing more")
 

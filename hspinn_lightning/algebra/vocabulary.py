@@ -28,6 +28,7 @@ FORMS = {
     "max": "max(a, b, ...)",
     "where": "where(condition, a, b)",
     "diff": "diff(expression, x, ...)",
+    "delta": "delta(x - a)",
     "laplace": "laplace(u)",
     "grad": "grad(u)",
     "div": "div(vector)",
@@ -35,8 +36,7 @@ FORMS = {
     **{name: f"{name}(f) or {name}(f on PLACE)" for name in REDUCTIONS},
 }
 MISSING = {
-    ("delta", "dirac", "diracdelta"): "No point can see a delta function. Write a narrow peak, "
-    "exp(-((x - a)/w)^2)/(w*sqrt(pi)) with a small w, or take a value at a point: integral(u on x = a).",
+    ("delta", "dirac", "diracdelta"): "Write delta(x - a).",
     ("real", "imag", "conjugate", "angle", "phase"): "Write re(z), im(z), conj(z), abs(z) or arg(z).",
     ("heaviside", "step"): "Write where(x > a, 1, 0).",
     ("int", "integrate"): "Write integral(f), or integral(f on PLACE).",

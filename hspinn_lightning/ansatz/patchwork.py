@@ -51,6 +51,7 @@ class Patchwork:
     masked: Tensor  # (cells, fields)
     degrees: Tensor  # (cells,): at most `degree`
     weights: Tensor  # the coefficients: (cells, fields, Legendre polynomials in time, basis functions)
+    eigenvalues: Tensor | None = None  # (modes, re and im). With them, `weights` has modes in place of time
 
     @property
     def last_cells(self) -> int:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from hspinn_lightning.callbacks.report import point_text
 from hspinn_lightning.estimate.outputs import last_moment
 from hspinn_lightning.estimate.probes import reached
 from hspinn_lightning.estimate.verdict import Verdict
@@ -51,12 +52,19 @@ def notes(notices: Iterable[str]) -> Iterator[str]:
         yield from (f"Note: {each}" for each in shown)
 
 
-def with_error(value: float, error: float | None) -> str:
+def with_error(value: float | complex, error: float | None) -> str:
     """As in 0.2503 ± 0.0004: the digits of the value that its error leaves a meaning."""
-    if not error or not math.isfinite(value + error):
-        return f"{value:.8g}"
-    digits = math.floor(math.log10(max(abs(value), error))) - math.floor(math.log10(error)) + 2
-    return f"{value:#.{min(digits, 15)}g} ± {error:.2g}"
+
+    def written(part: float) -> str:
+        if not error or not math.isfinite(part + error):
+            return f"{part:.8g}"
+        digits = math.floor(math.log10(max(abs(part), error))) - math.floor(math.log10(error)) + 2
+        return f"{part:#.{min(digits, 15)}g}"
+
+    text = written(value.real)
+    if isinstance(value, complex):
+        text += f" {'-' if value.imag < 0 else '+'} {written(abs(value.imag))}*i"
+    return f"{text} ± {error:.2g}" if error and math.isfinite(abs(value) + error) else text
 
 
 @dataclass
@@ -80,7 +88,7 @@ class ClosingMessage:
         return str(self.summary["stopped_by"])
 
     def _headline(self) -> str:
-        verdict, errors = self.verdict, self.verdict.errors
+        verdict, errors = self.verdict, self.summary["estimated_errors"]
         if verdict.null_space.names:
             basis = f"the problem does not determine {', '.join(verdict.null_space.names)}"
         elif ends := reached(self.run.best):
@@ -108,10 +116,15 @@ class ClosingMessage:
         return f"{'Converged' if self.summary['converged'] else 'NOT CONVERGED'}: {basis}."
 
     def _answers(self) -> Iterator[str]:
-        summary = self.summary
+        summary, problem = self.summary, self.run.formulation.problem
         moment = ", ".join(f"{name} = {value:.6g}" for name, value in last_moment(self.run.best).items())
+        modes = problem.modes
+        for k, each in enumerate(summary.get("eigenvalues", ()), start=1):
+            value = with_error(each["value"], each["estimated_error"])
+            yield f"Mode {k}: {modes and modes.eigenvalue} = {value}"
         for name, each in summary["quantities"].items():
-            yield f"{name} = {with_error(each['value'], each['estimated_error'])}{moment and f' at {moment}'}"
+            at = ", ".join(filter(None, [point_text(each.get("at", {})), moment, modes and "mode = 1"]))
+            yield f"{name} = {with_error(each['value'], each['estimated_error'])}{at and f' at {at}'}"
         for name, value in summary["unknowns"].items():
             if name not in summary["undetermined"]:
                 yield f"Fitted {name} = {with_error(value, summary['unknown_errors'][name])}"
@@ -120,7 +133,9 @@ class ClosingMessage:
             yield f"Estimated error of {name}: {_measures(error)}."
         for name, error in summary["errors"].items():
             if error["max_abs"] is not None:
-                known = "reference" if name in (self.run.formulation.problem.reference or ()) else "exact"
+                known = (
+                    "reference" if problem.scope.real_names(name)[0] in (problem.reference or ()) else "exact"
+                )
                 yield f"Error of {name} against `{known}`: {_measures(error)}."
 
     def _training(self) -> str:

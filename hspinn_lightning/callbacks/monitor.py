@@ -24,6 +24,7 @@ def scalars(values: Mapping[str, Any], prefix: str = "") -> dict[str, float]:
     flat: dict[str, float] = {}
     for name, value in values.items():
         tag = prefix + re.sub(r"[/\\]", "_", name)
+        value = {"re": value.real, "im": value.imag} if isinstance(value, complex) else value
         if isinstance(value, Mapping):
             flat |= scalars(value, f"{tag}/")
         elif value is not None:

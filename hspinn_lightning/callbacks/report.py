@@ -10,13 +10,15 @@ import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
+from hspinn_lightning.algebra.complexes import as_stated, errors_as_stated
 from hspinn_lightning.callbacks.logs import writing_logs
-from hspinn_lightning.estimate.outputs import constants, last_moment, named_quantities
+from hspinn_lightning.estimate.outputs import eigenvalues, last_moment, named_quantities
 from hspinn_lightning.estimate.probes import reached
 from hspinn_lightning.estimate.verdict import Verdict
 from hspinn_lightning.files.checkpoint import replacing
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.loss.functionals import range_notices
+from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.run.state import Run
 
 SUMMARY_FORMAT = 1
@@ -35,11 +37,13 @@ def summarise(run: Run, solution: Approximation, verdict: Verdict) -> dict[str, 
     """Every rank must call this, since the errors are summed over them."""
     formulation, progress, estimate = run.formulation, run.progress, verdict.estimate
     errors, uncertainty = run.errors.of_fields(solution.network, solution.x), verdict.uncertainty
+    problem, quantities = formulation.problem, named_quantities(solution, estimate)
     notices = [
         *formulation.notices,
         *([] if reached(solution) else range_notices(solution)),
         estimate.notice,
         *uncertainty.notices,
+        *(_unbounded(name, each["at"]) for name, each in quantities.items() if each.get("unbounded")),
     ]
     return {
         "format": SUMMARY_FORMAT,
@@ -48,14 +52,15 @@ def summarise(run: Run, solution: Approximation, verdict: Verdict) -> dict[str, 
         "train_seconds": progress.seconds,
         "estimate_seconds": estimate.seconds,
         "devices": devices(run),
-        "estimated_errors": verdict.errors,
+        "estimated_errors": verdict.errors and _of_stated_fields(verdict.errors, problem),
         "undetermined": verdict.null_space.names,
-        "quantities": named_quantities(solution, estimate),
+        "quantities": quantities,
+        **({"eigenvalues": eigenvalues(solution, estimate)} if problem.modes else {}),
         "errors": {
             f: each | {"untrained_rel_l2": progress.history[0]["errors"].get(f)} for f, each in errors.items()
         },
-        "unknowns": constants(solution),
-        "unknown_errors": uncertainty.errors,
+        "unknowns": as_stated(solution.unknowns, problem.stated_constants),
+        "unknown_errors": errors_as_stated(uncertainty.errors, problem.stated_constants),
         "unknown_correlations": uncertainty.correlations,
         "noise": uncertainty.noise,
         "noise_errors": uncertainty.field_errors,
@@ -69,6 +74,25 @@ def summarise(run: Run, solution: Approximation, verdict: Verdict) -> dict[str, 
         "notices": list(dict.fromkeys(filter(None, notices))),
         "history": progress.history,
     } | {name: own for name, stage in run.stages.items() if (own := stage.scalars())}
+
+
+def _of_stated_fields(errors: dict[str, dict[str, float]], problem: Problem) -> dict[str, dict[str, float]]:
+    """The errors of a complex field's two parts have the same measure, and their squares add up."""
+    return {
+        name: {key: math.hypot(*(errors[part][key] for part in parts)) for key in errors[parts[0]]}
+        for name, parts in problem.stated_fields.items()
+    }
+
+
+def point_text(point: dict[str, float]) -> str:
+    return ", ".join(f"{x} = {value:.5g}" for x, value in point.items())
+
+
+def _unbounded(name: str, point: dict[str, float]) -> str:
+    return (
+        f"{name} grows without bound toward {point_text(point)}, a singular place, so its value only tells "
+        "how fine the cells are there. Round that corner, or leave it out with `where`."
+    )
 
 
 def write_summary(summary: dict[str, Any], folder: Path) -> None:
@@ -110,7 +134,9 @@ def write_figures(trainer: Trainer, run: Run, verdict: Verdict, folder: Path) ->
 
 
 def _finite(value: Any) -> Any:
-    """JSON has no NaN."""
+    """JSON has no NaN, and no complex numbers."""
+    if isinstance(value, complex):
+        return _finite({"re": value.real, "im": value.imag})
     if isinstance(value, dict):
         return {key: _finite(item) for key, item in value.items()}
     if isinstance(value, list):

@@ -24,6 +24,8 @@ NEAR_MIDDLE = 0.35
 """A cell is split through a corner that lies within this share of its width from its middle."""
 MOST_ALONG = 16
 """The most cells that a slender box starts with along its length."""
+SHELL = 4
+"""The ratio of two nested boxes around a point source."""
 SLENDER = 1.6
 """A cell whose sides differ by more than this factor is not counted as square."""
 
@@ -81,14 +83,39 @@ def first_tree(formulation: Formulation, box: Box, materials: Materials, known: 
         [w / 2 if x == "t" else min(side, w / 2) for x, w in zip(box, root.widths, strict=True)]
     )
 
+    shells = _shells(problem, box)
+
     def divided(cell: Cell) -> Cell:
         excess, crossing = cell.widths / longest, [wall for wall in walls if wall.crosses(cell)]
         for axis in np.argsort(-excess, kind="stable").tolist():
             if places := sorted({wall.at for wall in crossing if wall.axis == axis}):
                 return cell.split(axis, places[len(places) // 2])
+        for wall, margin in shells:
+            if wall.crosses(cell) and cell.low[wall.axis] + margin < wall.at < cell.high[wall.axis] - margin:
+                return cell.split(wall.axis, wall.at)
         return known.halved(cell, int(excess.argmax())) if (excess > SLENDER).any() else cell
 
     return root.grown(divided)
+
+
+def _shells(problem: Problem, box: Box) -> list[tuple[Wall, float]]:
+    """Nested boxes around each source at a point or on a line, the largest first, down to that of its kernel.
+
+    A wall comes with the least distance that it keeps from other faces. The kernel's own keep none.
+    """
+    root, found = box_cell(box), []
+    for source in (each for each in problem.sources if len(each.box) > 1):
+        axes, point = [list(box).index(x) for x in source.box], np.array([at for _, at in source.point])
+        inner = np.transpose(list(source.box.values()))
+        half, level = np.abs(inner - point).max(axis=0), 0
+        while (half < root.widths[axes] / 2).any():
+            outer = np.array(root[:2])
+            outer[:, axes] = point - SHELL * half, point + SHELL * half
+            for ends in inner:
+                walls = zip(axes, ends.tolist(), half / 2 * bool(level), strict=True)
+                found += [(-level, _wall(axis, at, *outer), margin) for axis, at, margin in walls]
+            inner, half, level = outer[:, axes], SHELL * half, level + 1
+    return [(wall, margin) for _, wall, margin in sorted(found, key=lambda each: each[0])]
 
 
 def _interfaces(problem: Problem, box: Box, materials: Materials) -> Iterator[Wall]:

@@ -204,6 +204,9 @@ class Operator:
         weighted, roots = self._by_field(values), self._by_field([torch.ones_like(each) for each in values])
         mean = self.team.sum((weighted * roots).sum(1))
         found = torch.maximum(2 * self.norms(weighted - mean[:, None] * roots), LEAST_AMPLITUDE * mean.abs())
+        for parts in self.space.form.problem.stated_fields.values():  # those of a complex field share one
+            own = list(map(self.space.form.fields.index, parts))
+            found[own] = found[own].max()
         if self.space.form.box:
             found = torch.maximum(found, LEAST_AMPLITUDE * (found / expected).max() * expected)
         return torch.where(found > 1e-100 * expected, found, otherwise)

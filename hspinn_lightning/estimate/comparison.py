@@ -46,7 +46,7 @@ def space_of(solution: Approximation, form: Form, tree: Cell, allowance: Allowan
     """The space of a solution by patches, on one of its trees."""
     patchwork, start = solution.network.patchwork, replace(solution, network=solution.network.base)
     assert patchwork
-    stages = max(patchwork.weights.shape[2] - 1, 1)
+    stages = patchwork.weights.shape[2] - 1 if form.evolution else 1
     return Space(
         form, start, patchwork.with_network, allowance.team, patchwork.degree, stages, tree, allowance.memory
     )

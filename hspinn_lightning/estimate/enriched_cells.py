@@ -17,7 +17,7 @@ from hspinn_lightning.estimate.comparison import (
     enriched,
     solve_work,
 )
-from hspinn_lightning.fitting.refit import Refit
+from hspinn_lightning.fitting.refit import ModeRefit, Refit
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.solvers.adaptation import MOST_LEVELS, layer_drop, mark
 from hspinn_lightning.solvers.replay import ROUNDING
@@ -28,7 +28,8 @@ LEVELS = 2
 
 def enrich_cells(solution: Approximation, own: Space, allowance: Allowance) -> Comparison:
     """`own` is the solution's space. Rounds of refinement follow until the saturation is small enough."""
-    measuring = Refit(own, solution, 1.0, allowance.left)
+    kind = ModeRefit if own.form.problem.modes else Refit
+    measuring = kind(own, solution, 1.0, allowance.left)
     newton = measuring.newton_at_latest()
     indicators = measuring.judge(newton).cells
     before = max(float(np.linalg.norm(indicators)), ROUNDING)
@@ -40,7 +41,7 @@ def enrich_cells(solution: Approximation, own: Space, allowance: Allowance) -> C
     if (space := next(_affordable(own, graded, allowance), None)) is None:
         raise NoEstimate(TOO_COSTLY)
 
-    solver, found = Refit(space, solution, before, allowance.left), Comparison(solution, 1.0, UNSOLVED)
+    solver, found = kind(space, solution, before, allowance.left), Comparison(solution, 1.0, UNSOLVED)
     solver.amplitudes, is_coarser = measuring.amplitudes, space.degree < own.degree
     del measuring, newton, spectra, graded, space, own  # they hold much memory
     for _ in allowance.steps(solver):

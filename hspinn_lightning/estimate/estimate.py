@@ -27,6 +27,7 @@ from hspinn_lightning.fitting.expansions import form_of
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.loss.shared_error import SharedError, shared_errors
 from hspinn_lightning.problem.sampling import Array, Columns
+from hspinn_lightning.solvers.modes import modes_of
 
 Errors = dict[str, dict[str, float]]
 Unsuited = Callable[[Approximation], str | None]
@@ -100,6 +101,14 @@ class Estimate:
         shared = {f: [each.errors[f]["max_abs"] / 3 for each in self.shared] for f in problem.fields}
         return np.hypot(found, [[math.hypot(noise.get(f, 0), *shared[f])] for f in problem.fields])
 
+    def of_mode(self, index: int) -> "Estimate":
+        """With the solutions of one mode, counted from 0. `errors` stay the largest of all modes."""
+        pairs = [
+            p._replace(solution=modes_of(p.solution)[index], other=modes_of(p.other)[index])
+            for p in self.pairs
+        ]
+        return replace(self, pairs=pairs)
+
     def plain(self) -> dict[str, Any]:
         """Tensors and plain data, for a checkpoint."""
         pairs = []
@@ -151,7 +160,7 @@ def estimate_error(
     try:
         cases = _cases(solution, unsuited, known)
         for index, (member, own, form) in enumerate(cases):
-            if form and not index:
+            if form and not index and not form.problem.modes:  # a mode is free by a factor
                 estimate.null_space, unseen = null_space(own, form, allowance.team)
             if estimate.null_space.names:
                 raise NoEstimate("the problem has no single solution to compare with")
@@ -161,7 +170,9 @@ def estimate_error(
             comparison = _compared(probes, form, residual, priors, share)
             allowance.left += share.left
             estimate.findings = comparison.findings or {}
-            errors = _agreed(probes.errors(comparison.solution), own.x, allowance)
+            pairs = zip(modes_of(own), modes_of(comparison.solution), strict=True)
+            by_mode = [(probes if a is own else Probes(a)).errors(b) for a, b in pairs]
+            errors = _agreed(_largest(by_mode), own.x, allowance)
             estimate.seen = max(estimate.seen, worst(errors))
             factor = _trusted_factor(own, comparison, worst(errors), allowance)
             factor = max(factor, unseen / max(worst(errors), 1e-18))
@@ -173,8 +184,12 @@ def estimate_error(
         return replace(estimate, reason=str(error), pairs=[])
     except Exception as error:  # such as a lack of memory. It must not cost the run its summary
         return replace(estimate, reason=f"that failed ({str(error).partition(chr(10))[0]})", pairs=[])
-    errors = {f: {key: max(each[f][key] for each in every) for key in own} for f, own in every[0].items()}
+    errors = _largest(every)
     return replace(estimate, errors=errors, seen=worst(errors), shared=shared_errors(solution))
+
+
+def _largest(every: list[Errors]) -> Errors:
+    return {f: {key: float(np.max([e[f][key] for e in every])) for key in own} for f, own in every[0].items()}
 
 
 def _cases(

@@ -19,9 +19,11 @@ class FieldError(Metric):
         self.to(like.device)
 
     def update(self, values: Tensor, target: Tensor) -> None:
-        both = torch.nn.functional.pad(torch.stack([values - target, target]), (0, 1))  # a share may be empty
+        both = torch.nn.functional.pad(
+            torch.stack([values - target, target]).abs(), (0, 1)
+        )  # it may be empty
         self.squares = self.squares + both.square().sum(1)
-        self.peaks = torch.maximum(self.peaks, both.abs().amax(1))
+        self.peaks = torch.maximum(self.peaks, both.amax(1))
 
     def compute(self) -> dict[str, Tensor]:
         return {

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import sympy
 
+from hspinn_lightning.algebra.complexes import as_stated, errors_as_stated
 from hspinn_lightning.algebra.symbols import integral_names
 from hspinn_lightning.ansatz.patchwork import Patchwork
 from hspinn_lightning.elements.tree import trees
@@ -14,9 +15,13 @@ from hspinn_lightning.estimate.estimate import Estimate
 from hspinn_lightning.estimate.members import at_share
 from hspinn_lightning.estimate.probes import reached
 from hspinn_lightning.loss.approximation import Approximation
-from hspinn_lightning.loss.functionals import evaluate
+from hspinn_lightning.loss.functionals import Functional, evaluate, has_one_extremum
 from hspinn_lightning.loss.nodes import Boxes
 from hspinn_lightning.problem.sampling import Array, Columns
+from hspinn_lightning.solvers.modes import as_numbers
+
+ROUNDED, ZERO = 1e-13, 1e-8
+"""Shares of the largest eigenvalue: the least error of any, and what may be the rounding of a zero."""
 
 
 def _cells(patchwork: Patchwork, times: Array) -> Iterator[tuple[Boxes | None, np.ndarray]]:
@@ -87,14 +92,56 @@ def quantity_errors(estimate: Estimate, moments: Columns, values: Array) -> Arra
     return np.hypot(errors, max(estimate.shared_share, 1e-14) * values)
 
 
-def named_quantities(solution: Approximation, estimate: Estimate) -> dict[str, dict[str, float | None]]:
-    """Name → its value and its estimated error, at the last moment."""
-    if not (names := solution.formulation.problem.quantities):
+def named_quantities(solution: Approximation, estimate: Estimate) -> dict[str, dict[str, Any]]:
+    """Name → its value and its estimated error, at the last moment. An extremum also says where it lies."""
+    if not (problem := solution.formulation.problem).quantities:
         return {}
     moment = {name: np.array([value]) for name, value in last_moment(solution).items()}
     values = quantity_values(solution, moment)
     errors = quantity_errors(estimate, moment, values)
-    return {
-        name: {"value": float(value), "estimated_error": float(error) if np.isfinite(error) else None}
-        for name, value, error in zip(names, values[:, 0], errors[:, 0], strict=True)
-    }
+    stated, found = problem.stated_quantities, {}
+    known = errors_as_stated(dict(zip(problem.quantities, errors[:, 0].tolist(), strict=True)), stated)
+    for name, value in as_stated(
+        dict(zip(problem.quantities, values[:, 0].tolist(), strict=True)), stated
+    ).items():
+        found[name] = {"value": value, "estimated_error": known[name] if np.isfinite(known[name]) else None}
+        if np.isfinite(value) and has_one_extremum(
+            problem, expression := problem.quantities[stated[name][0]]
+        ):
+            found[name] |= _whereabouts(solution, expression)
+    return found
+
+
+def _whereabouts(solution: Approximation, expression: sympy.Expr) -> dict[str, Any]:
+    moment, patchwork = last_moment(solution), solution.network.patchwork
+    boxes = next(_cells(patchwork, np.array([moment.get("t", 0.0)])))[0] if patchwork else None
+    point, is_unbounded = Functional(solution, [expression], boxes).whereabouts(moment)
+    return {"at": point} | ({"unbounded": True, "estimated_error": None} if is_unbounded else {})
+
+
+def eigenvalues(solution: Approximation, estimate: Estimate) -> list[dict[str, Any]]:
+    """For each mode, its `value` and `estimated_error`. A value is real unless it clearly is not."""
+    problem, patchwork = solution.formulation.problem, solution.network.patchwork
+    if not problem.modes or not patchwork or patchwork.eigenvalues is None:
+        return []
+    own = as_numbers(patchwork.eigenvalues)
+    rounding, gaps = ROUNDED * np.abs(own).max(), np.full(len(own), np.nan)
+    for pair in estimate.pairs if estimate.errors else ():
+        assert pair.other.network.patchwork and pair.other.network.patchwork.eigenvalues is not None
+        gaps = np.hypot(
+            pair.factor * np.abs(as_numbers(pair.other.network.patchwork.eigenvalues) - own), rounding
+        )
+        gaps = np.hypot(gaps, 2 * estimate.shared_share * np.abs(own))
+    found = []
+    for mu, gap in zip(own.tolist(), gaps.tolist(), strict=True):
+        value, slack = problem.modes.of(mu), np.fmax(10 * gap, ZERO * np.abs(own).max())
+        error = max(
+            abs(problem.modes.of(abs(mu) + gap) - problem.modes.of(abs(mu))),
+            gap * (not problem.modes.is_squared),
+        )
+        if not problem.scope.complex and (
+            abs(mu.imag) <= slack and (mu.real > -slack or not problem.modes.is_squared)
+        ):
+            value, error = value.real, error + abs(value.imag)
+        found.append({"value": value, "estimated_error": error if np.isfinite(error) else None})
+    return found

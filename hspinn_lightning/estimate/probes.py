@@ -5,8 +5,10 @@ from functools import cached_property
 from itertools import product
 
 import numpy as np
+import sympy
 from numpy.polynomial.legendre import leggauss
 
+from hspinn_lightning.algebra.complexes import joined
 from hspinn_lightning.algebra.program import Function
 from hspinn_lightning.algebra.symbols import partials, symbol
 from hspinn_lightning.geometry.places import Section
@@ -48,9 +50,12 @@ def fields_at(solution: Approximation, points: Columns) -> Array:
 
 
 def spread(values: Array) -> float:
-    """The range between the 1st and the 99th percentile, which a singular point cannot widen."""
-    low, high = np.quantile(values, [0.01, 0.99])
-    return float(high - low)
+    """The range between the 1st and the 99th percentile, which a singular point cannot widen.
+
+    Of complex values, the diagonal of the rectangle that those of their two parts span.
+    """
+    low, high = np.quantile([values.real, values.imag], [0.01, 0.99], axis=1)
+    return float(np.hypot(*(high - low)))
 
 
 def field_range(values: Array, amplitude: float) -> float:
@@ -63,14 +68,18 @@ def floating(formulation: Formulation) -> list[bool]:
     residuals = [each.residual for each in problem.equations] + [each.residual for each in problem.conditions]
     used = partials([*residuals, *(each.integrand for each in problem.integrals.values())], problem.fields)
     tied = {each.field for each in used if set(each.by) <= {"t"}} | set(problem.observations or ())
-    return [bool(problem.space) and field not in tied for field in problem.fields]
+    return [bool(problem.space) and not problem.modes and field not in tied for field in problem.fields]
 
 
 def difference(one: Approximation, other: Approximation, points: Columns) -> Array:
     """(fields, points): |one - other|, but for the level of a field that is free by a constant."""
     gaps, problem = fields_at(one, points) - fields_at(other, points), one.formulation.problem
     if any(is_free := floating(one.formulation)) and gaps.size:
-        anchors = sample(problem, Section(problem.region), ANCHORS, sobol, np.random.default_rng(0))
+        insides = (
+            part.inside for field, part in problem.parts.items() if is_free[problem.fields.index(field)]
+        )
+        place = Section(problem.region, (), next(insides, sympy.true))
+        anchors = sample(problem, place, ANCHORS, sobol, np.random.default_rng(0))
         times, back = np.unique(points.get("t", np.zeros(gaps.shape[1])), return_inverse=True)
         grid = {x: np.tile(anchors[x], len(times)) for x in problem.inputs}
         grid |= {"t": times.repeat(ANCHORS)} if "t" in points else {}
@@ -100,17 +109,29 @@ class Probes:
         gaps = difference(self.solution, other, points) * np.fmin(fade / np.quantile(fade, FADED), 1)
         near, shares = _in_small_cells(other) if self.solution.network.patchwork else ({}, gaps[0, :0])
         peaks = difference(self.solution, other, near) if near else gaps[:, :0]
-        found = {}
-        for (name, scale), gap, peak, own, values in zip(
-            self.formulation.scales.items(), gaps, peaks, self.values, fields_at(other, points), strict=True
-        ):
-            size, width = _root_mean_square(gap), field_range(values, scale.amplitude)
-            if near:
-                size = float(np.maximum(size, np.sqrt(shares @ peak**2)))
-            if width < min(spread(own) / 3, 1e-3 * scale.amplitude):  # all that varies is error
-                width = scale.amplitude
-            norm, largest = _root_mean_square(values) or scale.amplitude, float(np.append(gap, peak).max())
-            found[name] = {"rel_l2": size / norm, "rel_range": size / width, "max_abs": largest}
+        problem, others, found = self.formulation.problem, fields_at(other, points), {}
+        for parts in problem.stated_fields.values():
+            # The parts of a complex field are measured against the whole of it, so that their squares add up.
+            rows, amplitude = (
+                list(map(problem.fields.index, parts)),
+                self.formulation.scales[parts[0]].amplitude,
+            )
+            lives = problem.lives_at(parts[0], points)
+            lives |= not lives.any()
+            values, own = (joined(each[rows][:, lives]) for each in (others, self.values))
+            width, norm = field_range(values, amplitude), _root_mean_square(np.abs(values)) or amplitude
+            if width < min(spread(own) / 3, 1e-3 * amplitude):  # all that varies is error
+                width = amplitude
+            counts = problem.lives_at(parts[0], near) if near else np.zeros(0, dtype=bool)
+            for name, gap, peak in zip(parts, gaps[rows][:, lives], peaks[rows][:, counts], strict=True):
+                size = float(
+                    np.maximum(_root_mean_square(gap), np.sqrt(shares[counts] @ peak**2 / lives.mean()))
+                )
+                found[name] = {
+                    "rel_l2": size / norm,
+                    "rel_range": size / width,
+                    "max_abs": float(np.append(gap, peak).max()),
+                }
         return found
 
 

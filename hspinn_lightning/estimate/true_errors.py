@@ -9,6 +9,7 @@ import sympy
 import torch
 from torch import Tensor
 
+from hspinn_lightning.algebra.complexes import joined
 from hspinn_lightning.algebra.program import Function
 from hspinn_lightning.algebra.symbols import symbol
 from hspinn_lightning.ansatz.evaluator import Network, Prepared
@@ -28,26 +29,27 @@ FEW = 2048
 
 
 class _Comparison:
-    """An expression against its target, on this rank's share of some points."""
+    """An expression's one or two parts against its target, on this rank's share of some points."""
 
     def __init__(
         self,
         formulation: Formulation,
-        expression: sympy.Expr,
+        expressions: Sequence[sympy.Expr],
         columns: Columns,
         target: Array,
         like: Tensor,
         team: Team,
     ) -> None:
-        self.evaluator, self.whole = formulation.evaluator([expression]), target
-        table = torch.from_numpy(np.stack([*columns.values(), target])[:, team.share(len(target))]).to(like)
+        self.evaluator, self.whole = formulation.evaluator(expressions), target
+        rows = [*columns.values(), *(target.real, target.imag)[: len(expressions)]]
+        table = torch.from_numpy(np.stack(rows)[:, team.share(len(target))]).to(like)
         self.chunks: list[tuple[Prepared, Tensor]] = [
-            (self.evaluator.prepare(dict(zip(columns, part[:-1], strict=True))), part[-1])
+            (self.evaluator.prepare(dict(zip(columns, part, strict=False))), joined(part[len(columns) :]))
             for part in table.split(2 * CHUNK, dim=1)
         ]
 
     def values(self, network: Network, weights: Sequence[Tensor]) -> Tensor:
-        return torch.cat([self.evaluator(network, weights, points)[0] for points, _ in self.chunks])
+        return torch.cat([joined(self.evaluator(network, weights, points)) for points, _ in self.chunks])
 
     def target(self) -> Tensor:
         return torch.cat([target for _, target in self.chunks])
@@ -68,28 +70,29 @@ class TrueErrors:
             for row in group.rows if points else ():
                 zeros = np.zeros(len(next(iter(points.values()))))
                 residual = solved.get(row.term, row.residual)
-                here, there = _Comparison(formulation, residual, points, zeros, like, team), None
-                if x := group.wraps:
-                    there = _Comparison(
-                        formulation, residual, points | {x: zeros + problem.domain[x][1]}, zeros, like, team
-                    )
-                found.setdefault(row.kind, []).append((here, there))
+                sides = group.sides(points, 0) if group.is_jump else [points]
+                here, *there = (
+                    _Comparison(formulation, [residual], side, zeros, like, team) for side in sides
+                )
+                found.setdefault(row.kind, []).append((here, there[0] if there else None))
         return found
 
     @torch.no_grad()
     def of_fields(
         self, network: Network, x: Tensor, quickly: bool = False
     ) -> dict[str, dict[str, float | None]]:
-        formulation, found = self.formulation, {}
+        formulation, stated, found = self.formulation, self.formulation.problem.stated_fields, {}
         if quickly not in self._fields:
             self._fields[quickly] = {
-                f: _Comparison(formulation, symbol(f), *known, self._like, self._team)
+                f: _Comparison(formulation, list(map(symbol, stated[f])), *known, self._like, self._team)
                 for f, known in known_values(formulation.problem, quickly).items()
             }
         weights = formulation.ansatz.split(network, x)
         for f, each in self._fields[quickly].items():
             found[f] = errors = self._measured(each.values(network, weights), each.target())
-            size = field_range(each.whole, formulation.scales[f].amplitude) * len(each.whole) ** 0.5
+            size = (
+                field_range(each.whole, formulation.scales[stated[f][0]].amplitude) * len(each.whole) ** 0.5
+            )
             errors["rel_range"] = (norm := errors.pop("norm")) and norm / size
         return found | dict(self._of_functions(weights[-1]))
 
@@ -131,25 +134,28 @@ class TrueErrors:
 def known_values(problem: Problem, quickly: bool = False) -> dict[str, tuple[Columns, Array]]:
     """For each field whose answer is known, points of the region and the values there."""
     known = {}
-    for name in problem.fields:
-        if problem.reference and name in problem.reference:
-            count = len(problem.reference[name])
+    for name, parts in problem.stated_fields.items():
+        if problem.reference and problem.reference.keys() >= set(parts):
+            count = len(problem.reference[parts[0]])
             rows = np.arange(0, count, -(-count // MOST_ROWS))
             if quickly and count > FEW:  # at random, since a stride may keep to one line of a grid
                 rows = np.random.default_rng(0).choice(count, FEW, replace=False)
             points, values = (
                 {x: problem.reference[x][rows] for x in problem.inputs},
-                problem.reference[name][rows],
+                joined([problem.reference[part][rows] for part in parts]),
             )
-        elif name in problem.exact:
+        elif parts[0] in problem.exact:
             points = groups(problem)[0].probes(min(FEW, POINTS)) if quickly else _grid(problem)
-            values = Function(problem.exact[name])(points)
+            values = joined(Function([problem.exact[part] for part in parts])(points))
         else:
             continue
         kept = np.isfinite(values) & problem.region.contains(
             np.column_stack([points[x] for x in problem.domain])
         )
-        if kept.any():
+        if part := problem.parts.get(parts[0]):  # a row on its border counts from inside
+            moved = part.reached(np.column_stack([points[x] for x in problem.domain]))[0]
+            points = points | dict(zip(problem.domain, moved.T, strict=True))
+        if (kept := kept & problem.lives_at(parts[0], points)).any():
             known[name] = {x: column[kept] for x, column in points.items()}, values[kept]
     return known
 

@@ -1,6 +1,7 @@
 """The fields of a problem in two space coordinates, through time, as a GIF."""
 
 import io
+import math
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,7 @@ from hspinn_lightning.figures.slices import Slice, take
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.problem.sampling import Array
+from hspinn_lightning.problem.subdomains import seen_from
 
 FRAMES = 51
 MAX_FRAMES = 1000
@@ -49,7 +51,7 @@ def _shown(problem: Problem) -> dict[str, sympy.Expr]:
     """Label → expression: a real field, or the size and the phase of a complex one."""
     shown = {}
     for name, parts in problem.stated_fields.items():
-        a, *b = map(symbol, parts)
+        a, *b = (seen_from(None, symbol(each), problem.parts, math.nan) for each in parts)
         shown |= (
             {f"|{name}|": sympy.sqrt(a**2 + b[0] ** 2), f"arg {name}": sympy.atan2(b[0], a)}
             if b

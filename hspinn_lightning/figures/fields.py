@@ -8,7 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from hspinn_lightning.algebra.symbols import symbol
 from hspinn_lightning.estimate.estimate import Estimate
+from hspinn_lightning.estimate.outputs import eigenvalues
 from hspinn_lightning.estimate.probes import reached
 from hspinn_lightning.figures.canvas import Sheet, plain
 from hspinn_lightning.figures.plane import frame, true_aspect
@@ -16,8 +18,10 @@ from hspinn_lightning.figures.quantities import Quantity, quantities
 from hspinn_lightning.figures.slices import Slice, slices, take
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.problem.sampling import Columns
+from hspinn_lightning.solvers.modes import modes_of
 
 MAX_PANELS = 54
+MAX_MODE_PANELS = 24
 MAX_MARKS = 1000
 
 
@@ -27,6 +31,8 @@ def solution_figure(approximation: Approximation, estimate: Estimate | None = No
     With several planes, each quantity takes a row, and each plane a column.
     """
     problem = approximation.formulation.problem
+    if problem.modes:
+        return _mode_figure(approximation, estimate or Estimate())
     cuts = slices(problem)
     curves = len(cuts[0].axes) == 1
     span = 1 if curves else len(cuts)  # panels for one quantity
@@ -54,6 +60,35 @@ def solution_figure(approximation: Approximation, estimate: Estimate | None = No
         remarks.append(f"The solution ends at t = {ends[1]:.6g}")
     if remarks:
         figure.suptitle(". ".join(remarks), y=1, va="top")
+    return figure
+
+
+def _mode_figure(approximation: Approximation, estimate: Estimate) -> Figure:
+    """The modes side by side. Of a system or a complex field the size is shown, and of a solid one plane."""
+    problem, modes = approximation.formulation.problem, modes_of(approximation)[:MAX_MODE_PANELS]
+    assert problem.modes
+    cuts, fields = slices(problem)[:1], list(map(symbol, problem.fields))
+    label = fields[0].name if len(fields) == 1 else f"|{', '.join(problem.stated_fields)}|"
+    across = min(len(modes), 4 if len(modes) % 4 == 0 or len(modes) > 9 else 3)
+    aspect = true_aspect(problem, cuts[0].axes) or 0.75
+    figure, panels = _grid([len(modes[k : k + across]) for k in range(0, len(modes), across)], aspect, 1.8)
+    values = [each["value"] for each in eigenvalues(approximation, estimate)]
+    for number, (axes, mode) in enumerate(zip(panels, modes, strict=True)):
+        shown = np.full(len(cuts[0].inside), np.nan)
+        own = np.stack(mode.arrays(fields, take(cuts[0].points, cuts[0].inside)))
+        shown[cuts[0].inside] = own[0] if len(fields) == 1 else np.linalg.norm(own, axis=0)
+        value = f"{values[number]:.6g}".replace("j", "i") if values else "?"
+        quantity = Quantity(
+            f"{number + 1}: {problem.modes.eigenvalue} = {value}",
+            label,
+            [shown],
+            label,
+            is_signed=len(fields) == 1,
+        )
+        if len(cuts[0].axes) == 1:
+            _curves(axes, quantity, cuts)
+        else:
+            _maps([axes], quantity, cuts, _colour_scale([quantity]))
     return figure
 
 
@@ -108,6 +143,8 @@ def _colour_scale(alike: Sequence[Quantity]) -> Normalize:
     low, high = np.quantile(values, [0.002, 0.998])
     room = 2 * (high - low) or np.inf
     low, high = max(values.min(), low - room), min(values.max(), high + room)
+    if alike[0].is_signed:
+        return Normalize(-(largest := max(-low, high) or 1), largest)
     if alike[0].field is None:
         return Normalize(0, high or 1)
     margin = 0 if high - low > 1e-12 * abs(high) else 0.01 * abs(high) or 1
@@ -117,6 +154,7 @@ def _colour_scale(alike: Sequence[Quantity]) -> Normalize:
 def _maps(panels: Sequence[Axes], quantity: Quantity, cuts: Sequence[Slice], scale: Normalize) -> None:
     problem, (x, y) = cuts[0].problem, cuts[0].axes
     colours = "twilight" if quantity.is_phase else "viridis" if quantity.field else "magma"
+    colours = "RdBu_r" if quantity.is_signed else colours
     extent = (*problem.domain[x], *problem.domain[y])
     for axes, where, values in zip(panels, cuts, quantity.values, strict=True):
         pixels = values.reshape(where.size, where.size)

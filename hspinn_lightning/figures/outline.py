@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgba_array
@@ -17,7 +18,7 @@ from hspinn_lightning.figures.canvas import MAX_LEGEND, Sheet, plain, styles
 from hspinn_lightning.figures.plane import frame, ordered
 from hspinn_lightning.figures.slices import take
 from hspinn_lightning.geometry.facets import Facets
-from hspinn_lightning.geometry.places import Boundary, Section
+from hspinn_lightning.geometry.places import Place, Section
 from hspinn_lightning.loss.formulation import Formulation
 from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.problem.sampling import Array, Columns, sample, sobol
@@ -65,7 +66,7 @@ def region_figure(formulation: Formulation) -> Figure:
 def _clouds(formulation: Formulation) -> Iterator[Dots]:
     problem, random = formulation.problem, np.random.default_rng(0)
 
-    def draw(places: Sequence[Section | Boundary], count: int) -> Columns:
+    def draw(places: Sequence[Place], count: int) -> Columns:
         parts = [sample(problem, place, count // len(places), sobol, random) for place in places]
         return {name: np.concatenate([part[name] for part in parts]) for name in problem.domain}
 
@@ -73,11 +74,22 @@ def _clouds(formulation: Formulation) -> Iterator[Dots]:
     yield Dots(
         "equations", draw([Section(problem.region)], 1024), dots | {"color": "0.75", "markersize": 2.5}
     )
+    for part, shade in zip(
+        dict.fromkeys(problem.parts.values()), itertools.cycle(colormaps["Pastel2"].colors)
+    ):  # type: ignore[attr-defined]
+        inside = Section(problem.region, (), part.inside)
+        yield Dots(f"in {part.name}", draw([inside], 1 + int(2048 * inside.share)), dots | {"color": shade})
+    for source in (each for each in problem.sources if each.point[0][0] != "t"):
+        star = {
+            "color": "black",
+            "marker": "*",
+            "markersize": 12 if len(source.point) == len(problem.domain) else 5,
+        }
+        spot = ", ".join(f"{x} = {at:g}" for x, at in source.point)
+        yield Dots(f"source at {spot}", draw([Section(problem.region, source.point)], 32), dots | star)
     for condition, style in zip(problem.conditions, styles("marker", "os^D"), strict=False):
         if x := condition.coordinate:
-            places: list[Section | Boundary] = [
-                Section(problem.region, ((x, end),)) for end in problem.domain[x]
-            ]
+            places: list[Place] = [Section(problem.region, ((x, end),)) for end in problem.domain[x]]
         else:
             assert condition.place is not None
             places = [condition.place]

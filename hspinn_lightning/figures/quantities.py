@@ -27,6 +27,7 @@ class Quantity:
     places: Sequence[Array] | None = None  # where a table's values really lie along the first axis
     observed: bool = False
     is_phase: bool = False
+    is_signed: bool = False  # whether its zero matters, as that of a mode does
 
     def __post_init__(self) -> None:
         self.values = [np.where(np.abs(each) < _LARGEST, each, np.nan) for each in self.values]
@@ -52,7 +53,8 @@ def quantities(
     groups, alone = [], []
     for field in fields:
         parts = problem.stated_fields[field]
-        values = [joined([each[part] for part in parts]) for each in solved]
+        blanks = [np.where(problem.lives_at(parts[0], each.points), 0, np.nan) for each in slices]
+        values = [joined([each[part] for part in parts]) + b for each, b in zip(solved, blanks, strict=True)]
         label, shown = (f"|{field}|", np.abs) if len(parts) > 1 else (field, np.real)
         group = [
             Quantity(
@@ -75,6 +77,8 @@ def quantities(
         if estimated:
             errors = [np.abs(joined([each[part] for part in parts])) for each in estimated]
             group.append(Quantity("estimated error", f"error of {field}", errors))
+        for quantity in group:
+            quantity.values = [each + blank for each, blank in zip(quantity.values, blanks, strict=True)]
         if len(group) > count:
             groups.append(group)
         else:
@@ -100,6 +104,7 @@ def _tabulated(approximation: Approximation, parts: Sequence[str], where: Slice)
     """
     assert where.problem.reference is not None
     rows = where.near(where.problem.reference, parts[0])
+    rows = take(rows, where.problem.lives_at(parts[0], rows))
     result = np.full((3, len(where.inside)), np.nan)
     nearest = where.nearest(rows)
     if (shown := where.inside & (nearest < len(rows[parts[0]]))).any():

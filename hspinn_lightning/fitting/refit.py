@@ -3,6 +3,7 @@
 from hspinn_lightning.elements.space import Space
 from hspinn_lightning.fitting.sensitivity import take_as_fitted
 from hspinn_lightning.loss.approximation import Approximation
+from hspinn_lightning.solvers.modes import ModeRefinement
 from hspinn_lightning.solvers.newton import Newton
 from hspinn_lightning.solvers.refinement import Refinement
 from hspinn_lightning.solvers.solver import Aim
@@ -24,3 +25,7 @@ class Refit(Refinement):
         newton = super().newton_at_latest()
         take_as_fitted(newton, self._fitted)
         return newton
+
+
+class ModeRefit(ModeRefinement, Refit):
+    """The same for the modes of an eigenvalue problem."""

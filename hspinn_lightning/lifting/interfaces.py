@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import sympy
 
-from hspinn_lightning.algebra.symbols import IfPositive, Partial, partials, symbol
+from hspinn_lightning.algebra.symbols import IfPositive, Partial, normal, partials, symbol
 from hspinn_lightning.lifting.survey import Survey
 from hspinn_lightning.problem.equations import Equation
 from hspinn_lightning.problem.problem import Problem
@@ -32,9 +32,15 @@ class Interface:
         return self.survey.zeros([self.length], points, most=512)
 
     def sides(self, points: Columns, gap: float) -> tuple[Columns, Columns]:
-        """The points, moved by `gap` widths of the box to either side."""
+        """The points, moved by `gap` widths of the box to either side, with the normal of the surface."""
         slopes = self.survey.gradients([self.length], points)[:, 0]
         shift = gap * slopes / np.linalg.norm(slopes, axis=1, keepdims=True)
+        across = (
+            slopes / self.survey.widths / np.linalg.norm(slopes / self.survey.widths, axis=1, keepdims=True)
+        )
+        points = points | {
+            normal(x).name: n for x, n in zip(self.survey.problem.domain, across.T, strict=True)
+        }
         return self.survey.moved(points, shift), self.survey.moved(points, -shift)
 
 

@@ -18,6 +18,7 @@ from hspinn_lightning.lifting.derive import Lifted, lift
 from hspinn_lightning.loss.integration import make_evaluator
 from hspinn_lightning.loss.scales import FieldScale, Gauge, field_scales, gauges
 from hspinn_lightning.loss.terms import Group, Row, groups, interface_groups
+from hspinn_lightning.problem.deltas import source_notices
 from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.problem.volumes import geometry_notices
 from hspinn_lightning.problem.wellposed import warnings
@@ -37,6 +38,7 @@ class FormulationSettings:
     fourier_scale: float = 1.0
     singular_features: bool = True  # whether the network gets the features of corners and holes
     seed: int = 0
+    peaks: bool = False  # whether deltas are the wide peaks that a network can follow
 
 
 class Formulation:
@@ -49,6 +51,7 @@ class Formulation:
         lifted: Lifted | None = None,
         scales: Mapping[str, FieldScale] | None = None,
     ) -> None:
+        problem = problem.with_peaks() if settings.peaks else problem
         self.problem, self.settings = problem, settings
         self._evaluators: dict[tuple[sympy.Expr, ...], Evaluator] = {}
         self._gauges: dict[Row, Gauge] = {}
@@ -64,6 +67,8 @@ class Formulation:
         mask = {f: sympy.Float(s.amplitude) * self.lifted.mask.get(f, 1) for f, s in self.scales.items()}
         for f, start in _starts(problem, plain).items():
             lifting[f] += mask[f] * start
+        for f, part in problem.parts.items():
+            lifting[f], mask[f] = (sympy.Piecewise((e[f], part.inside), (0, True)) for e in (lifting, mask))
         singular = self.lifted.features if settings.singular_features else []
         self.ansatz = Ansatz(
             inputs=tuple(problem.inputs),
@@ -88,6 +93,13 @@ class Formulation:
         return self._evaluators[key]
 
     def _estimated_scales(self) -> dict[str, FieldScale]:
+        if self.problem.modes:  # the integral of a mode's square is one
+            system, domain = self.problem.scope.system, self.problem.domain
+            density = system.measure(domain).xreplace(
+                {symbol(x): sum(ends) / 2 for x, ends in domain.items()}
+            )
+            volume = float(density) * float(self.problem.region.widths.prod())
+            return dict.fromkeys(self.problem.fields, FieldScale(0.0, volume**-0.5))
         stated = [group for group in groups(self.problem) if not group.wraps]
         every = [gauge for each in gauges(self.problem, stated, self._gauges) for gauge in each]
         guesses = {name: function.guess for name, function in self.problem.unknown_functions.items()}
@@ -126,7 +138,12 @@ class Formulation:
     def notices(self) -> list[str]:
         """What to tell the user before training."""
         problem = self.problem
-        return [*warnings(problem), *self.lifted.notices, *geometry_notices(problem.scope, problem.region)]
+        return [
+            *warnings(problem),
+            *self.lifted.notices,
+            *geometry_notices(problem.scope, problem.region),
+            *source_notices(problem.sources, problem.domain, problem.has_peaks),
+        ]
 
     @cached_property
     def groups(self) -> list[Group]:

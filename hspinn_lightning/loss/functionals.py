@@ -1,6 +1,8 @@
 """Numbers from a solution: integrals, quantities, and expressions that need only some of the inputs."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import sympy
@@ -10,7 +12,7 @@ from numpy.typing import ArrayLike
 from hspinn_lightning.algebra.splines import MARGIN
 from hspinn_lightning.algebra.symbols import integral_names, partials, symbol
 from hspinn_lightning.errors import InputError, did_you_mean
-from hspinn_lightning.geometry.places import Boundary, Section
+from hspinn_lightning.geometry.places import Place, Section
 from hspinn_lightning.lifting.survey import count, rows
 from hspinn_lightning.loss.approximation import CHUNK, Approximation
 from hspinn_lightning.loss.extrema import Peak, Search
@@ -19,6 +21,7 @@ from hspinn_lightning.loss.nodes import Boxes
 from hspinn_lightning.problem.coverage import lookups
 from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.problem.sampling import Array, Columns, sample, sobol
+from hspinn_lightning.problem.subdomains import seen_from
 
 _NODES_AT_ONCE = 2**19
 
@@ -40,6 +43,7 @@ def evaluate(
         raise InputError(f"'{name}' is no coordinate or parameter. {did_you_mean(name, problem.inputs)}")
     given = {field: f"given[{field}]" for field in problem.fields if field in inputs}
     expressions = [each.xreplace({symbol(a): symbol(b) for a, b in given.items()}) for each in expressions]
+    expressions = [seen_from(None, each, problem.parts, math.nan) for each in expressions]
     needed = needed_inputs(problem, expressions)
     if missing := [name for name in needed if name not in inputs]:
         raise InputError(
@@ -142,7 +146,7 @@ def _completed(problem: Problem, given: Columns, size: int) -> tuple[Columns, np
     for trial in range(128 if others and not problem.region.is_box else 1):
         for x in others:
             columns[x][~inside] = fillers[x][trial]
-        table = np.column_stack([_wrapped(problem, x, columns[x][~inside]) for x in problem.domain])
+        table = np.column_stack([wrapped(problem, x, columns[x][~inside]) for x in problem.domain])
         inside[~inside] = problem.region.contains(table)
         if inside.all():
             break
@@ -151,8 +155,9 @@ def _completed(problem: Problem, given: Columns, size: int) -> tuple[Columns, np
     return columns, inside
 
 
-def _wrapped(problem: Problem, x: str, values: Array) -> Array:
-    low, high = problem.domain[x]
+def wrapped(problem: Problem, x: str, values: Any) -> Any:
+    """An array or a tensor of an input's values, with those of a periodic one moved into its interval."""
+    low, high = problem.inputs[x]
     return low + (values - low) % (high - low) if x in problem.periodic else values
 
 
@@ -184,7 +189,7 @@ def quantities(
 def range_notices(approximation: Approximation) -> list[str]:
     """A sentence for each table or unknown function whose range the solution leaves."""
     problem = approximation.formulation.problem
-    uses: list[tuple[sympy.Expr, Boundary | Section]]
+    uses: list[tuple[sympy.Expr, Place]]
     uses = [(each.residual, Section(problem.region)) for each in problem.equations]
     uses += [(each.residual, each.place) for each in problem.conditions if each.place]
     uses += [(each.integrand, each.place) for each in problem.integrals.values()]

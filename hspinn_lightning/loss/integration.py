@@ -20,6 +20,7 @@ from hspinn_lightning.geometry.places import Boundary, Section
 from hspinn_lightning.loss.nodes import Boxes, Nodes, place_nodes
 from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.problem.sampling import Columns
+from hspinn_lightning.problem.subdomains import InnerBoundary
 
 NODES_AT_ONCE = 4096
 NODES_A_STEP, MOMENTS = 12_000, (24, 128)
@@ -69,7 +70,7 @@ class Integrator(Evaluator):
         super().__init__(ansatz, expressions)
         self._moment = [name for name in problem.inputs if name not in problem.space]
         self._integrals = problem.integrals_in(expressions)
-        by_place: dict[Boundary | Section, list[str]] = {}
+        by_place: dict[Boundary | Section | InnerBoundary, list[str]] = {}
         for name, integral in self._integrals.items():
             by_place.setdefault(integral.place, []).append(name)
         self._rules: list[tuple[list[str], Evaluator, Nodes]] = []

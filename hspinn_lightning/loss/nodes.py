@@ -10,10 +10,11 @@ import sympy
 from hspinn_lightning.algebra.program import Function
 from hspinn_lightning.algebra.symbols import normal, symbol
 from hspinn_lightning.geometry.places import Boundary, Section
-from hspinn_lightning.geometry.quadrature import Level, Rule, boundary_rule, volume_rule
+from hspinn_lightning.geometry.quadrature import Level, Rule, boundary_rule, level_rule, volume_rule
 from hspinn_lightning.lifting.survey import switches
 from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.problem.sampling import Array, Columns, sobol
+from hspinn_lightning.problem.subdomains import InnerBoundary, at_points
 
 Boxes = tuple[Array, Array]
 """The low and the high corners, each (boxes, space coordinates). A column for t is passed over."""
@@ -36,13 +37,16 @@ class Nodes(NamedTuple):
 
 def place_nodes(
     problem: Problem,
-    place: Boundary | Section,
+    place: Boundary | Section | InnerBoundary,
     integrands: Sequence[sympy.Expr],
     resolution: str,
     boxes: Boxes | None = None,
 ) -> list[Nodes]:
     """Nodes on each part of a place. The rules are cut wherever an integrand or a `where` switches."""
     region = problem.region
+    if isinstance(place, InnerBoundary):
+        outer = place_nodes(problem, place.outer, integrands, resolution, boxes) if place.outer else []
+        return [*outer, *_border_nodes(problem, place, resolution, boxes)]
     fixed = dict(place.fixed) if isinstance(place, Section) else {}
     dimension = len(set(problem.space) - fixed.keys()) - isinstance(place, Boundary)
     count, order = RESOLUTIONS[resolution][min(max(dimension, 1), 3)]
@@ -67,6 +71,31 @@ def place_nodes(
         columns |= {normal(x).name: rule.normals[:, k] for k, x in enumerate(problem.domain)}
         found.append(Nodes(columns, rule.weights, where))
     return found
+
+
+def _border_nodes(
+    problem: Problem, place: InnerBoundary, resolution: str, boxes: Boxes | None
+) -> Iterator[Nodes]:
+    """On each surface that bounds a part, those nodes that have it on one side, moved onto that side."""
+    part, region, (count, order) = (
+        place.part,
+        problem.region,
+        RESOLUTIONS[resolution][max(len(problem.space) - 1, 1)],
+    )
+    low, high = _flattened(problem, boxes or _grid(problem, count, {}), {})
+    done: list[sympy.Expr] = []
+    for surface in part.levels:
+        others = [each for each in part.levels if each not in (surface, -surface)]
+        levels = [*(as_level(problem, each) for each in others), *_levels(problem, [place.where])]
+        rule = level_rule(region, as_level(problem, surface), low, high, order, levels)
+        below, above = (part.holds(part.beside(rule.points, rule.normals, side)) for side in (-1, 1))
+        is_new = ~as_level(problem, part.on(done))(rule.points)
+        normals = (rule.normals * np.where(below, 1, -1)[:, None])[kept := (below != above) & is_new]
+        points = part.beside(rule.points[kept], normals, -1)
+        columns = {x: points[:, k] for k, x in enumerate(problem.domain) if x != "t"}
+        columns |= {normal(x).name: normals[:, k] for k, x in enumerate(problem.domain)}
+        yield Nodes(columns, rule.weights[kept], sympy.And(place.chosen, place.where))
+        done.append(surface)
 
 
 def _grid(problem: Problem, count: int, fixed: dict[str, float]) -> Boxes:
@@ -106,8 +135,7 @@ def _levels(problem: Problem, expressions: Sequence[sympy.Basic]) -> Iterator[Le
 
 
 def as_level(problem: Problem, expression: sympy.Basic) -> Level:
-    function = Function(expression)
-    return lambda points: function(dict(zip(problem.domain, points.T, strict=True)))
+    return at_points(expression, problem.region)
 
 
 def _sobol_rule(section: Section, count: int) -> Rule:

@@ -132,9 +132,8 @@ def gauges(
         made = {} if known is None or group.is_jump else known
         probes = group.probes(PROBES) if any(row not in made for row in group.rows) else {}
         for row in group.rows:
-            made[row] = made.get(row) or Gauge(
-                problem, row.residual, probes, group.role == "interior", program
-            )
+            residual = row.residual if row.typical is None else row.typical
+            made[row] = made.get(row) or Gauge(problem, residual, probes, group.role == "interior", program)
         result.append([made[row] for row in group.rows])
     return result
 

@@ -8,13 +8,17 @@ from typing import Literal, NamedTuple
 import numpy as np
 import sympy
 
-from hspinn_lightning.algebra.symbols import Partial, partials, symbol
+from hspinn_lightning.algebra.symbols import Partial, normal, partials, symbol
 from hspinn_lightning.geometry.places import Boundary, Section
 from hspinn_lightning.lifting.interfaces import Interface, interfaces
+from hspinn_lightning.lifting.transmission import as_jump, within
 from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.problem.sampling import Columns, Cube, sample, sobol
+from hspinn_lightning.problem.subdomains import NUDGE, InnerBoundary
 
 OBSERVED = "observed[]"
+REACH = 1e-4
+"""In widths of the box: how far beside an interface to look for a part. It exceeds any gap between sides."""
 Role = Literal["interior", "boundary", "initial", "observations"]
 
 
@@ -24,6 +28,7 @@ class Row(NamedTuple):
     term: str
     kind: str
     residual: sympy.Expr
+    typical: sympy.Expr | None = None  # if given, it stands for the residual where sizes are judged
 
 
 @dataclass
@@ -32,23 +37,31 @@ class Group:
 
     With `wraps`, a residual is the difference between a point and its image on the opposite face. With
     `interface`, the points are moved onto that, and a residual is the difference between its sides.
+    So it is on the border of a part.
     """
 
     problem: Problem
     role: Role
-    source: Section | Boundary | Columns
+    source: Section | Boundary | InnerBoundary | Columns
     rows: list[Row] = field(default_factory=list)
     wraps: str | None = None
     interface: Interface | None = None
 
     @property
     def is_jump(self) -> bool:
-        return bool(self.wraps or self.interface)
+        return bool(self.wraps or self.interface) or isinstance(self.source, InnerBoundary)
 
     def sides(self, points: Columns, gap: float) -> tuple[Columns, Columns]:
         """The two sets of points whose residuals are subtracted. `gap` is the least distance that counts."""
         if self.interface:
             return self.interface.sides(points, gap)
+        if isinstance(self.source, InnerBoundary):
+            step = (gap + 2 * NUDGE) * self.problem.region.widths.min()
+            inner, outer = (
+                points | {x: points[x] + sign * step * points[normal(x).name] for x in self.problem.space}
+                for sign in (-1, 1)
+            )
+            return inner, outer
         assert self.wraps
         return points, points | {
             self.wraps: np.full_like(points[self.wraps], self.problem.domain[self.wraps][1])
@@ -86,10 +99,9 @@ class Group:
 
 def groups(problem: Problem, *, leave_out: Collection[str] = ()) -> list[Group]:
     """The equations, the conditions that are not left out, and the observations."""
-    factor = problem.scope.system.tempering(problem.domain)
-    equations = [Row(each.name, "equation", factor * each.residual) for each in problem.equations]
+    equations = list(_equations(problem))
     equations += [Row(name, "equation", residual) for name, residual in problem.hidden_equations.items()]
-    by_place: dict[Section | Boundary, Group] = {}
+    by_place: dict[Section | Boundary | InnerBoundary, Group] = {}
     periodic = []
     for condition in problem.conditions:
         if condition.name in leave_out:
@@ -100,15 +112,32 @@ def groups(problem: Problem, *, leave_out: Collection[str] = ()) -> list[Group]:
             continue
         role: Role = "initial" if condition.kind in ("initial", "final") else "boundary"
         group = by_place.setdefault(condition.place, Group(problem, role, condition.place))
-        group.rows.append(Row(condition.name, condition.kind, condition.residual))
+        row = Row(condition.name, condition.kind, condition.residual)
+        if group.is_jump:
+            row = row._replace(residual=as_jump(condition, problem), typical=condition.residual)
+        group.rows.append(row)
     interior = Group(problem, "interior", Section(problem.region), equations)
     return [interior, *by_place.values(), *periodic, *_observations(problem)]
+
+
+def _equations(problem: Problem) -> Iterator[Row]:
+    """Outside its part, each equation holds one of that part's fields at zero."""
+    factor, waiting = problem.scope.system.tempering(problem.domain), dict(problem.parts)
+    for each in problem.equations:
+        residual = each.residual
+        if field := next((field for field, part in waiting.items() if part.name == each.part), None):
+            residual += sympy.Piecewise((0, waiting.pop(field).inside), (symbol(field), True))
+        yield Row(each.name, "equation", factor * residual, factor * each.typical)
 
 
 def interface_groups(problem: Problem) -> Iterator[Group]:
     """The fluxes that must be continuous where a coefficient jumps."""
     for interface in interfaces(problem.local):
-        if rows := [Row(f"{name}_interface", "interface", flux) for name, flux in interface.continuous]:
+        rows = []
+        for name, flux in interface.continuous:  # that of a part ends at its border
+            jump = within(part, flux, REACH) if (part := problem.part_of(name)) else flux
+            rows.append(Row(f"{name}_interface", "interface", jump, flux))
+        if rows:
             yield Group(problem, "boundary", Section(problem.region), rows, interface=interface)
 
 

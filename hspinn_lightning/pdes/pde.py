@@ -54,6 +54,8 @@ class PDE(LightningDataModule):
         quantities: Names for numbers to be reported, as in {mean: integral(u)/integral(1)}.
         complex: The fields and unknowns that are complex, as in [E]. If left out, all of them if the
             problem uses `i`.
+        modes: Makes it an eigenvalue problem, as in {eigenvalue: k2, count: 8}: the lowest eigenvalues,
+            or with `near: 1e5` the nearest.
 
     Attributes:
         spec: The arguments but `sampling` as plain data, with the tables read in.
@@ -79,6 +81,7 @@ class PDE(LightningDataModule):
         coordinates: str | None = None,
         quantities: Mapping[str, Expression] | None = None,
         complex: Sequence[str] | str | None = None,
+        modes: Mapping[str, Expression] | None = None,
     ) -> None:
         super().__init__()
         self.spec: dict[str, Any] = _plain(
@@ -99,6 +102,7 @@ class PDE(LightningDataModule):
                 "coordinates": coordinates,
                 "quantities": quantities,
                 "complex": complex,
+                "modes": modes,
             }
         )
         read_files(self.spec)

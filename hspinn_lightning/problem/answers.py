@@ -6,10 +6,8 @@ from typing import Any
 import sympy
 
 from hspinn_lightning.algebra.complexes import by_stated_name, components, split
-from hspinn_lightning.algebra.expressions import Reader
 from hspinn_lightning.algebra.scope import Scope
 from hspinn_lightning.algebra.symbols import integral_names, partials, symbol
-from hspinn_lightning.algebra.syntax import parse
 from hspinn_lightning.errors import InputError, did_you_mean
 from hspinn_lightning.geometry.places import Section
 from hspinn_lightning.geometry.region import Region
@@ -17,8 +15,8 @@ from hspinn_lightning.problem.conditions import varies_in_space
 from hspinn_lightning.problem.consistency import Probe
 from hspinn_lightning.problem.coverage import check_covered
 from hspinn_lightning.problem.declarations import Declared
-from hspinn_lightning.problem.equations import real_names
-from hspinn_lightning.problem.spec import as_text, blame, entries, signature
+from hspinn_lightning.problem.equations import read_scalar, real_names
+from hspinn_lightning.problem.spec import blame, entries, signature
 
 
 def read_exact(spec: Mapping[str, Any], declared: Declared, region: Region) -> dict[str, sympy.Expr]:
@@ -29,7 +27,7 @@ def read_exact(spec: Mapping[str, Any], declared: Declared, region: Region) -> d
             name = scope.names.find(signature(word)[0])
             if name is None or name not in known:
                 raise InputError(f"'{word}' is not a field. {did_you_mean(word, known)}")
-            value, first = Reader(scope).scalar(parse(as_text(text))), known[name][0]
+            value, first = read_scalar(text, scope), known[name][0]
             if name not in scope.complex and len(components(value)) > 1:
                 raise InputError(
                     f"It is complex, but {name} is real. Take re(...), or list {name} under `complex`."
@@ -60,7 +58,7 @@ def read_quantities(spec: Mapping[str, Any], scope: Scope) -> dict[str, sympy.Ex
     quantities, given = {}, entries(spec, "quantities", "{mean: integral(u)/integral(1)}")
     for name, text in given.items():
         with blame(f"quantities.{name}", text):
-            parts = components(value := Reader(scope).scalar(parse(as_text(text))))
+            parts = components(value := read_scalar(text, scope))
             quantities |= zip(names := real_names(name, len(parts)), parts, strict=True)
             for taken in given.keys() & set(names) - {name}:
                 raise InputError(f"It is complex, so '{taken}' is the name of a part of it. Rename that one.")

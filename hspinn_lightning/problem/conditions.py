@@ -11,7 +11,7 @@ from hspinn_lightning.algebra.expressions import Reader
 from hspinn_lightning.algebra.lookups import Lookup
 from hspinn_lightning.algebra.scope import Planes, Scope
 from hspinn_lightning.algebra.symbols import Partial, integral_names, partials, symbol
-from hspinn_lightning.algebra.syntax import places
+from hspinn_lightning.algebra.syntax import Node, places
 from hspinn_lightning.algebra.tokens import Tokens
 from hspinn_lightning.errors import InputError, TooRough
 from hspinn_lightning.geometry.pieces import Piece
@@ -19,6 +19,17 @@ from hspinn_lightning.geometry.places import Boundary, Section, rest
 from hspinn_lightning.geometry.region import Region
 from hspinn_lightning.problem.equations import Equation, read_sides, real_names, real_residuals
 from hspinn_lightning.problem.spec import SPLIT, Line, blame
+from hspinn_lightning.problem.subdomains import (
+    InnerBoundary,
+    Parts,
+    Subdomain,
+    absent,
+    border_at,
+    fields_beyond,
+    home_part,
+    seen_from,
+    separated,
+)
 
 Kind = Literal["dirichlet", "neumann", "robin", "initial", "final", "point", "inner", "integral", "periodic"]
 
@@ -29,7 +40,7 @@ class Condition:
     text: str
     kind: Kind
     residual: sympy.Expr  # left - right
-    place: Boundary | Section | None
+    place: Boundary | Section | InnerBoundary | None
     solved: tuple[Partial, sympy.Expr] | None = None  # for a line that is linear in its only Partial
     coordinate: str | None = None  # the direction of a periodic line
 
@@ -42,6 +53,7 @@ class Statement(NamedTuple):
     residuals: tuple[sympy.Expr, ...] = (sympy.S.Zero,)  # two, of a complex line
     places: tuple[str | Planes, ...] = ()
     where: sympy.Basic = sympy.true
+    written: tuple[str, ...] = ()  # its fields, in the order in which they stand
 
 
 def read_statement(line: Line, scope: Scope) -> Statement:
@@ -49,15 +61,22 @@ def read_statement(line: Line, scope: Scope) -> Statement:
         tokens, reader = Tokens(line.text), Reader(scope)
         if tokens.take("periodic"):
             return Statement(line, _periodic(tokens, scope))
-        difference = read_sides(tokens)
+        residuals = real_residuals(scope.without_deltas(reader.scalar(sides := read_sides(tokens))), scope)
         if not tokens.take("on"):
             tokens.expect("end", "'on' and a place")
-            residuals = real_residuals(reader.scalar(difference), scope)
             return Statement(line, (), tuple(_placeless(each, scope) for each in residuals))
-        residuals = _uncoupled(real_residuals(reader.scalar(difference), scope), scope)
         where = places(tokens)
         tokens.expect("end", "'and', 'where' or nothing more")
-        return Statement(line, (), tuple(residuals), *reader.places(where))
+        return Statement(
+            line, (), tuple(_uncoupled(residuals, scope)), *reader.places(where), _written(sides, scope)
+        )
+
+
+def _written(node: Node, scope: Scope) -> tuple[str, ...]:
+    names = (name for word in node.names() for name, _ in scope.names.readings(word)) if scope.parts else ()
+    values = (scope.values[name] for name in names)
+    held = (partials(each if isinstance(each, tuple) else [each], scope.fields) for each in values)
+    return tuple(dict.fromkeys(partial.field for each in held for partial in each))
 
 
 def _uncoupled(residuals: list[sympy.Expr], scope: Scope) -> list[sympy.Expr]:
@@ -104,23 +123,80 @@ def _periodic(tokens: Tokens, scope: Scope) -> tuple[str, ...]:
     return tuple(dict.fromkeys(map(scope.coordinate, words)))
 
 
-def place_conditions(statements: Sequence[Statement], scope: Scope, region: Region) -> tuple[Condition, ...]:
+class Rim(NamedTuple):
+    """What a line takes of the region's boundary and, if its field lives in a part, of that one's border."""
+
+    outer: Boundary
+    inner: InnerBoundary | None
+    others: tuple[str | Planes, ...]  # its places that are neither: times, points, and planes inside
+
+
+def place_conditions(
+    statements: Sequence[Statement], scope: Scope, region: Region, parts: Parts
+) -> tuple[Condition, ...]:
+    homes = [home_part(each.residuals, each.written, parts) for each in statements]
     named = []  # for each line, the boundary that it names outright
-    for statement in statements:
+    for statement, home in zip(statements, homes, strict=True):
         with blame("conditions", statement.line.text):
-            parts = [piece for place in statement.places for piece in pieces(place, scope, region)]
-        named.append(Boundary(region, tuple((piece, statement.where) for piece in parts)))
+            named.append(rim_at(statement.places, statement.where, home, scope, region))
     axes = Boundary(region, tuple((piece, sympy.true) for piece in region.pieces if is_axis(piece, scope)))
     fields = [{found.field for found in partials(each.residuals, scope.fields)} for each in statements]
 
     conditions: list[Condition] = []
-    for statement, boundary, own in zip(statements, named, fields, strict=True):
+    for statement, rim, own, home in zip(statements, named, fields, homes, strict=True):
         with blame("conditions", statement.line.text):
             if "rest" in statement.places:
                 taken = [other for other, theirs in zip(named, fields, strict=True) if own & theirs]
-                boundary = _with_rest(boundary, [*taken, axes], statement.where)
-            conditions += _conditions(statement, boundary, scope)
+                rim = _with_rest(rim, [*taken, Rim(axes, None, ())], statement.where, home)
+            placed = _conditions(statement, rim, scope)
+            conditions += (
+                [c for each in placed for c in _of_parts(each, home, scope, parts)] if parts else placed
+            )
     return tuple(conditions)
+
+
+def rim_at(
+    places: Sequence[str | Planes], where: sympy.Basic, home: Subdomain | None, scope: Scope, region: Region
+) -> Rim:
+    outer, chosen, others = [], [], []
+    for place in places:
+        border = border_at(place, home, scope) if home and place != "rest" else sympy.false
+        if is_inner := home and border != sympy.false and InnerBoundary(region, home, border, where).share:
+            chosen.append(border)
+        try:
+            outer += pieces(place, scope, region)
+        except InputError:
+            if home and place == home.name:
+                outer += pieces("boundary", scope, region) if region.pieces else ()
+            elif not is_inner:
+                raise
+        others += [] if is_inner or is_face(place, region) else [place]
+    within = sympy.And(where, home.inside) if home else where
+    inner = InnerBoundary(region, home, sympy.Or(*chosen), where) if home and chosen else None
+    return Rim(Boundary(region, tuple((piece, within) for piece in outer)), inner, tuple(others))
+
+
+def _of_parts(
+    condition: Condition, home: Subdomain | None, scope: Scope, parts: Parts
+) -> Iterator[Condition]:
+    """A field of one part has no lifting. At the first or last time it is also given outside, as zero."""
+    place, residual, name = condition.place, condition.residual, home.name if home else None
+    if isinstance(place, InnerBoundary):
+        separated(residual, fields_beyond(residual, place, parts), scope)  # refuses what cannot be
+        yield replace(condition, solved=None)
+        return
+    if home and isinstance(place, Section) and place.fixed:
+        place = Section(place.region, home.nudged(place.fixed), sympy.And(place.where, home.inside))
+    for each in partials(residual, parts):
+        if home and place and not parts[each.field].holds(place.sample(256)[0]).all():
+            raise absent(each.field, parts[each.field])
+    solved = None if partials(residual, parts) and condition.kind == "dirichlet" else condition.solved
+    yield replace(condition, place=place, residual=seen_from(name, residual, parts), solved=solved)
+    if not (home and solved and isinstance(place, Section) and condition.kind in ("initial", "final")):
+        return
+    if (outside := Section(place.region, place.fixed, sympy.Not(home.inside))).share:
+        text, zero = f"{condition.text}, and 0 outside {home.name}", (solved[0], sympy.S.Zero)
+        yield Condition(f"{condition.name}_outside", text, condition.kind, zero[0].symbol, outside, zero)
 
 
 def is_face(place: str | Planes, region: Region) -> bool:
@@ -161,14 +237,25 @@ def _moment(time: float, region: Region) -> Kind:
     return "initial" if time == first else "final"
 
 
-def _with_rest(named: Boundary, taken: list[Boundary], where: sympy.Basic) -> Boundary:
-    remaining = tuple((piece, sympy.And(left, where)) for piece, left in rest(named.region, taken).parts)
-    return Boundary(named.region, (*named.parts, *remaining))
+def _with_rest(named: Rim, taken: list[Rim], where: sympy.Basic, home: Subdomain | None) -> Rim:
+    region, within = named.outer.region, sympy.And(where, home.inside) if home else where
+    left = rest(region, [each.outer for each in taken])
+    outer = Boundary(region, (*named.outer.parts, *((p, sympy.And(own, within)) for p, own in left.parts)))
+    inner = None
+    if home:
+        is_left = sympy.Not(sympy.Or(*(each.inner.reach for each in taken if each.inner)))
+        inner = InnerBoundary(
+            region, home, sympy.Or(is_left, named.inner.chosen if named.inner else False), where
+        )
+        outer, inner = outer.pruned(), inner if inner.share else None
+    return Rim(outer, inner, named.others)
 
 
-def _sections(statement: Statement, region: Region) -> Iterator[tuple[Kind, Section]]:
-    for planes in statement.places:
-        if not isinstance(planes, str) and not is_face(planes, region):
+def _sections(
+    statement: Statement, places: Sequence[str | Planes], region: Region
+) -> Iterator[tuple[Kind, Section]]:
+    for planes in places:
+        if not isinstance(planes, str):
             fixed = tuple((name, snapped(name, value, region)) for name, value in planes)
             section = Section(region, fixed, statement.where)
             if len(fixed) > 1:
@@ -181,14 +268,19 @@ def _sections(statement: Statement, region: Region) -> Iterator[tuple[Kind, Sect
         yield kind, Section(region, tuple(zip(region.space, point, strict=True)))
 
 
-def _conditions(statement: Statement, boundary: Boundary, scope: Scope) -> list[Condition]:
+def _conditions(statement: Statement, rim: Rim, scope: Scope) -> list[Condition]:
     """One condition for each place of a line; all its parts of the boundary are one place."""
     (position, name, text), residuals = statement.line, statement.residuals
-    found: list[tuple[Kind, Boundary | Section | None, str | None]] = []
-    if boundary.parts or any(is_face(each, boundary.region) for each in statement.places if each != "rest"):
+    found: list[tuple[Kind, Boundary | Section | InnerBoundary | None, str | None]] = []
+    if rim.outer.parts or rim.inner or any(each not in ("rest", *rim.others) for each in statement.places):
         kinds = {_boundary_kind(each, scope) for each in residuals}
-        found.append((kinds.pop() if len(kinds) == 1 else "robin", boundary.pruned(), None))
-    found += [(kind, section, None) for kind, section in dict.fromkeys(_sections(statement, boundary.region))]
+        kind, outer = kinds.pop() if len(kinds) == 1 else "robin", rim.outer.pruned()
+        found += [(kind, outer, None)] if outer.parts or not rim.inner else []
+        found += [(kind, rim.inner, None)] if rim.inner else []
+    found += [
+        (kind, section, None)
+        for kind, section in dict.fromkeys(_sections(statement, rim.others, rim.outer.region))
+    ]
     found += [("periodic", None, coordinate) for coordinate in statement.periodic]
     names = [name or f"{kind}_{position}" for kind, _, _ in found]
     names = [f"{each}_{i}" if names.count(each) > 1 else each for i, each in enumerate(names, start=1)]

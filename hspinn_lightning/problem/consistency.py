@@ -11,7 +11,7 @@ from hspinn_lightning.algebra.expressions import Scope
 from hspinn_lightning.algebra.program import Function
 from hspinn_lightning.algebra.symbols import integral_names, normal, partials
 from hspinn_lightning.errors import InputError
-from hspinn_lightning.geometry.places import Boundary, Section, overlap
+from hspinn_lightning.geometry.places import Boundary, Place, Section, overlap
 from hspinn_lightning.problem.conditions import Condition
 from hspinn_lightning.problem.declarations import Intervals
 from hspinn_lightning.problem.readings import Table
@@ -28,7 +28,7 @@ class Probe:
     parameters: Intervals
     unknowns: Mapping[str, float]
 
-    def values(self, place: Boundary | Section) -> Table:
+    def values(self, place: Place) -> Table:
         points, normals = place.sample(_COUNT)
         generator, count = np.random.default_rng(0), len(points)
         return {
@@ -44,7 +44,7 @@ class Probe:
         names = (*self.scope.coordinates, *self.parameters, *(x for x in self.unknowns if "[" not in x))
         return ", ".join(f"{name} = {values[name][wrong.argmax()]:.4g}" for name in names)
 
-    def check_finite(self, expression: sympy.Expr, place: Boundary | Section) -> None:
+    def check_finite(self, expression: sympy.Expr, place: Place) -> None:
         values = self.values(place)
         if self.scope.has_normal(expression):
             length = sum(np.abs(values[normal(name).name]) for name in self.scope.space)

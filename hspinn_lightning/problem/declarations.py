@@ -2,8 +2,9 @@
 
 import graphlib
 import math
+import re
 from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,7 +21,9 @@ from hspinn_lightning.algebra.systems import System
 from hspinn_lightning.errors import InputError, did_you_mean
 from hspinn_lightning.limits import MAX_COORDINATES
 from hspinn_lightning.problem.complex_names import complex_names, is_complex_table
+from hspinn_lightning.problem.eigenvalues import MODE, Modes, eigenvalue_name, read_modes, unknown_name
 from hspinn_lightning.problem.spec import SPLIT, Intervals, as_text, blame, entries, items, quote, signature
+from hspinn_lightning.problem.subdomains import part_name
 from hspinn_lightning.problem.tabulated import TableFunction, read_table_function
 from hspinn_lightning.problem.unknowns import UnknownFunction, read_guess
 
@@ -32,7 +35,7 @@ class Entry(NamedTuple):
 
     written: str
     arguments: tuple[str, ...]
-    value: Any
+    value: Any  # of a field, the name of its part
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,7 @@ class Outline:
     unknowns: dict[str, Entry]
     tables: dict[str, Entry]
     complex: tuple[str, ...]  # of the fields and unknowns
+    eigenvalue: str | None
 
     def real_names(self, names: Iterable[str]) -> list[str]:
         return [part for n in names for part in (component_names(n) if n in self.complex else [n])]
@@ -67,13 +71,16 @@ class Declared:
     bounds: Intervals  # of the unknowns that have any; one end may be infinite
     unknown_functions: dict[str, UnknownFunction]
     tables: dict[str, TableFunction]
+    modes: Modes | None
 
 
 def outline(spec: Mapping[str, Any]) -> Outline:
     domain = entries(spec, "domain", "{x: [0, 1], t: [0, 2]}", MAX_COORDINATES)
     parameters = entries(spec, "parameters", "{nu: [0.01, 0.1]}", MAX_COORDINATES)
     given: dict[str, list[tuple[Any, Any]]] = {
-        "fields": [(name, None) for name in (["u"] if spec.get("fields") is None else items(spec, "fields"))],
+        "fields": [
+            _with_part(each) for each in (["u"] if spec.get("fields") is None else items(spec, "fields"))
+        ],
         "unknowns": list(entries(spec, "unknowns", "{alpha: 1}", functions=True).items()),
         "tables": list(entries(spec, "tables", "{k(T): steel.csv}", functions=True).items()),
     }
@@ -89,7 +96,13 @@ def outline(spec: Mapping[str, Any]) -> Outline:
         for written, _ in pairs:
             with blame(key, written):
                 names[key].append(signature(written)[0])
+    eigenvalue = eigenvalue_name(spec)
+    names["modes"] = [eigenvalue] if eigenvalue else []
     _owners(domain=domain, parameters=parameters, **names, define=define)
+    if eigenvalue and MODE in (*domain, *names["fields"]):
+        raise InputError(
+            f"modes: '{MODE}' is the argument that counts them. Rename that coordinate or field."
+        )
 
     def read(key: str, allowed: Collection[str], what: str) -> dict[str, Entry]:
         found = {}
@@ -114,7 +127,19 @@ def outline(spec: Mapping[str, Any]) -> Outline:
                     f"{key}: {quote(written)}: A function of a field takes a real one, and is real if it is "
                     "fitted. List only the complex fields and unknowns under `complex`."
                 )
-    return Outline(domain, parameters, define, fields, unknowns, tables, chosen)
+    if eigenvalue and 0 < len(chosen) < len(fields):
+        raise InputError("complex: With `modes`, either all fields are complex or none. List them all.")
+    return Outline(domain, parameters, define, fields, unknowns, tables, chosen, eigenvalue)
+
+
+def _with_part(written: Any) -> tuple[Any, str | None]:
+    """An entry of `fields`, and the part that follows its `in`."""
+    if not isinstance(written, str) or not (found := re.fullmatch(r"\s*(\S.*?)\s+in\s+(.*)", written)):
+        return written, None
+    with blame("fields", written):
+        if "(" in found[1]:
+            raise InputError("A field of one part takes all coordinates. Drop its arguments.")
+        return found[1], part_name(found[2])
 
 
 def _arguments(words: tuple[str, ...], allowed: Collection[str], what: str) -> tuple[str, ...]:
@@ -133,8 +158,12 @@ def declare(
     volumes: Callable[[str, Scope], sympy.Basic] | None,
     degree: int,
     spans: Intervals,
+    is_squared: bool = False,
 ) -> Declared:
-    """Smooth tables get at least this degree. `spans` are the ranges of the unknown functions of fields."""
+    """Smooth tables get at least this degree. `spans` are the ranges of the unknown functions of fields.
+
+    `is_squared` takes the square of an eigenvalue for the unknown.
+    """
     given = outline(spec)
     space = [name for name in given.domain if name != "t"]
     with blame("coordinates", spec.get("coordinates")):
@@ -161,6 +190,13 @@ def declare(
     values: dict[str, Value] = {name: symbol(name) for name in plain} | {"pi": sympy.pi}
     values |= {name: complex_symbol(name) for name in given.complex}
     values |= {name: each.at(*map(symbol, each.arguments)) for name, each in functions.items()}
+    hidden = []  # the real parts of the eigenvalue, or of its square
+    if eigenvalue := given.eigenvalue:
+        mu = unknown_name(eigenvalue, is_squared)
+        given = replace(given, complex=(*given.complex, mu) if given.complex else ())
+        value, hidden = complex_symbol(mu) if given.complex else symbol(mu), given.real_names([mu])
+        values[eigenvalue] = sympy.sqrt(value) if is_squared else value
+        plain.append(eigenvalue)
     differentiable = [*given.fields, *functions, *given.define]
     names = Names(dict.fromkeys([*plain, *differentiable]), differentiable, list(given.domain))
     reduced = {
@@ -170,8 +206,10 @@ def declare(
         if each.arguments
     }
     fields = tuple(given.real_names(given.fields))
+    placed = {n: each.value for n, each in given.fields.items() if each.value and n not in given.unknowns}
+    parts = {real: part for name, part in placed.items() for real in given.real_names([name])}
     scope = Scope(
-        tuple(given.domain), fields, names, values, system, reduced, functions, volumes, given.complex
+        tuple(given.domain), fields, names, values, system, reduced, functions, volumes, given.complex, parts
     )
     for name in _in_order(given.define, scope):
         with blame(f"define.{name}", given.define[name]):
@@ -179,7 +217,11 @@ def declare(
 
     domain, parameters = (intervals(key, getattr(given, key), scope) for key in ("domain", "parameters"))
     _check_system(system, domain)
-    return Declared(scope, domain, parameters, *_unknowns(given, scope, spans), tables)
+    guesses, bounds, fitted = _unknowns(given, scope, spans)
+    modes = read_modes(spec, is_squared, partial(_complex_constant, scope=scope)) if eigenvalue else None
+    return Declared(
+        scope, domain, parameters, guesses | dict.fromkeys(hidden, 0.0), bounds, fitted, tables, modes
+    )
 
 
 def _table_at(parts: list[TableFunction], *arguments: sympy.Expr) -> sympy.Expr:
@@ -267,6 +309,11 @@ def _constant(value: object, scope: Scope, part: int | None = None) -> float:
     """A real number; with `part`, the real (0) or the imaginary part (1) of a complex one."""
     expression = Reader(scope).scalar(parse(as_text(value)))
     return constant(expression if part is None else split(expression)[part])
+
+
+def _complex_constant(value: object, scope: Scope) -> complex:
+    """It may be complex if the fields are."""
+    return complex(*(_constant(value, scope, part) for part in ((0, 1) if scope.complex else (None,))))
 
 
 def intervals(key: str, given: Mapping[str, Any], scope: Scope) -> Intervals:

@@ -2,18 +2,28 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import sympy
 
 from hspinn_lightning.algebra.complexes import component_names, components, split
-from hspinn_lightning.algebra.expressions import Scope
+from hspinn_lightning.algebra.expressions import Reader, Scope
 from hspinn_lightning.algebra.fluxes import Flux, FluxReader
+from hspinn_lightning.algebra.scope import Planes
 from hspinn_lightning.algebra.symbols import integral_names, names_in, partials
-from hspinn_lightning.algebra.syntax import Node, arithmetic
+from hspinn_lightning.algebra.syntax import Node, arithmetic, parse
 from hspinn_lightning.algebra.tokens import Tokens
 from hspinn_lightning.errors import InputError
-from hspinn_lightning.problem.spec import Line, blame
+from hspinn_lightning.problem.spec import Intervals, Line, as_text, blame
+from hspinn_lightning.problem.subdomains import Parts, part_name, seen_from
+
+
+class Source(NamedTuple):
+    """A product of deltas, and the box over which it is spread."""
+
+    point: Planes
+    box: Intervals
 
 
 @dataclass(frozen=True)
@@ -23,6 +33,10 @@ class Equation:
     residual: sympy.Expr  # left - right
     marked: sympy.Expr  # the same, with the marks of the fluxes
     fluxes: tuple[Flux, ...]
+    written: sympy.Expr  # the residual, with its deltas as symbols and whatever its part is
+    typical: sympy.Expr  # for judging sizes: the residual with its sources spread over the box
+    part: str | None = None  # outside it the residual is zero; `marked` and `typical` take no notice of it
+    sources: tuple[Source, ...] = ()
 
 
 def read_equation(line: Line, scope: Scope) -> list[Equation]:
@@ -32,8 +46,10 @@ def read_equation(line: Line, scope: Scope) -> list[Equation]:
         difference = read_sides(tokens)
         if tokens.next.kind in ("on", "where"):
             raise InputError(
-                "An equation holds everywhere. Move this to `conditions`, or use where(c, a, b)."
+                "An equation holds everywhere, or `in` a part. Move this to `conditions`, or use "
+                "where(c, a, b)."
             )
+        part = part_name(tokens.rest()) if tokens.take("in") else None
         tokens.finish()
         marked = (marker := FluxReader(scope)).scalar(difference)
         residuals = real_residuals(marker.unmarked(marked), scope)
@@ -45,7 +61,7 @@ def read_equation(line: Line, scope: Scope) -> list[Equation]:
     for name, residual, own in zip(names, residuals, marks, strict=True):
         held = own.free_symbols | (set() if equations else marker.nested)
         fluxes = tuple(flux for flux in marker.fluxes if flux.mark in held)
-        equations.append(Equation(name, line.text, residual, own, fluxes))
+        equations.append(Equation(name, line.text, residual, own, fluxes, residual, residual, part))
     return equations
 
 
@@ -73,6 +89,36 @@ def check_real(equations: Sequence[Equation], scope: Scope) -> None:
                 )
 
 
+def check_parts(equations: Sequence[Equation], scope: Scope) -> None:
+    """Each part has one equation for each of its own fields."""
+    for part in dict.fromkeys([*scope.parts.values(), *(each.part for each in equations if each.part)]):
+        fields = [field for field, name in scope.parts.items() if name == part]
+        own = [each for each in equations if each.part == part]
+        for field in (f for f in fields if not any(f in fields_in(each.residual, scope) for each in own)):
+            raise InputError(
+                f'fields: "{field} in {part}": It appears in no equation of its part. '
+                f"End its equation with 'in {part}'."
+            )
+        if len(own) != len(fields):
+            with blame("equations", own[-1].text):
+                raise InputError(
+                    f"{part} has {len(own)} equation(s), and {len(fields)} field(s) of its own. Give "
+                    f"each one equation. A field of several parts keeps one equation: write its coefficients "
+                    f"as where(in {part}, a, b)."
+                )
+
+
+def in_its_part(equation: Equation, parts: Parts) -> Equation:
+    """Zero outside its part, and with the fields of other parts at zero outside theirs."""
+    if not parts:
+        return equation
+    residual, marked = (seen_from(equation.part, e, parts) for e in (equation.residual, equation.marked))
+    for inside in {part.inside for part in parts.values() if part.name == equation.part}:
+        residual = sympy.Piecewise((residual, inside), (0, True))
+    fluxes = tuple(f._replace(value=seen_from(equation.part, f.value, parts)) for f in equation.fluxes)
+    return replace(equation, residual=residual, marked=marked, fluxes=fluxes)
+
+
 def real_names(name: str, count: int) -> tuple[str, ...]:
     """Of the one or two real parts of a line or a quantity."""
     return component_names(name) if count > 1 else (name,)
@@ -93,10 +139,15 @@ def real_residuals(residual: sympy.Expr, scope: Scope) -> list[sympy.Expr]:
     return [checked(part, scope) for part in parts]
 
 
+def read_scalar(text: object, scope: Scope) -> sympy.Expr:
+    """An expression that stands on its own, and may be complex."""
+    return scope.without_deltas(Reader(scope).scalar(parse(as_text(text))))
+
+
 def read_sides(tokens: Tokens) -> Node:
     """The tree of left - right."""
     left = arithmetic(tokens)
-    if tokens.next.kind in ("end", "on", "=="):
+    if tokens.next.kind in ("end", "on", "in", "=="):
         raise InputError("It needs one '='. Write left = right, such as u_t - u_xx = 0.")
     tokens.expect("=")
     return Node("+", (left, Node("negative", (arithmetic(tokens),))))

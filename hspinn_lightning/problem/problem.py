@@ -1,19 +1,18 @@
 """A problem, read from plain data and checked before any training."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import sympy
 
 from hspinn_lightning.algebra.complexes import by_stated_name, components
-from hspinn_lightning.algebra.expressions import Reader
 from hspinn_lightning.algebra.program import Function
-from hspinn_lightning.algebra.symbols import Partial, integral_names
-from hspinn_lightning.algebra.syntax import parse
-from hspinn_lightning.errors import InputError, TooRough, did_you_mean
+from hspinn_lightning.algebra.symbols import Partial, integral_names, symbol
+from hspinn_lightning.errors import InputError, NotLinear, TooRough, did_you_mean
 from hspinn_lightning.geometry.places import Boundary, Section
 from hspinn_lightning.geometry.region import Region
 from hspinn_lightning.problem.answers import read_exact, read_quantities
@@ -21,17 +20,29 @@ from hspinn_lightning.problem.conditions import Condition, liftable, place_condi
 from hspinn_lightning.problem.consistency import Probe, check_agreement
 from hspinn_lightning.problem.coverage import check_covered
 from hspinn_lightning.problem.declarations import Declared, declare
-from hspinn_lightning.problem.equations import Equation, check_real, fields_in, read_equation
+from hspinn_lightning.problem.deltas import with_kernels
+from hspinn_lightning.problem.eigenvalues import MODE, check_line
+from hspinn_lightning.problem.equations import (
+    Equation,
+    Source,
+    check_parts,
+    check_real,
+    fields_in,
+    in_its_part,
+    read_equation,
+    read_scalar,
+)
 from hspinn_lightning.problem.integrals import Integral, place_integral
 from hspinn_lightning.problem.readings import Table, check_inside, read_columns
 from hspinn_lightning.problem.regions import read_region
-from hspinn_lightning.problem.spec import Intervals, as_text, blame, lines, quote
+from hspinn_lightning.problem.spec import Intervals, blame, lines, quote
+from hspinn_lightning.problem.subdomains import InnerBoundary, Parts, Subdomain, read_parts
 from hspinn_lightning.problem.volumes import Volumes
 
 KEYS = (
     *("domain", "equations", "conditions", "fields", "define", "shapes", "region"),
     *("unknowns", "observations", "parameters", "exact", "reference", "tables", "coordinates", "quantities"),
-    "complex",
+    *("complex", "modes"),
 )
 DEGREES = (3, 5, 7, 9)
 """Smooth tables take the first of these that can be differentiated as often as the problem does it."""
@@ -42,6 +53,8 @@ class Problem(Declared):
     spec: Mapping[str, Any]
     periodic: tuple[str, ...]
     region: Region
+    parts: Parts
+    has_peaks: bool  # whether its deltas are the wide peaks that a network can follow
     equations: tuple[Equation, ...]
     conditions: tuple[Condition, ...]
     exact: dict[str, sympy.Expr]  # for an unknown function of a field, in terms of that field
@@ -59,7 +72,7 @@ class Problem(Declared):
         volumes = Volumes(spec) if spec.get("shapes") else None
         for degree in DEGREES:
             try:
-                problem = cls._read(spec, declare(spec, volumes, degree, {}))
+                problem = cls._linear(spec, partial(declare, spec, volumes, degree, {}))
                 break
             except TooRough:
                 if degree == DEGREES[-1]:
@@ -71,7 +84,26 @@ class Problem(Declared):
         return problem
 
     @classmethod
-    def _read(cls, spec: Mapping[str, Any], declared: Declared) -> "Problem":
+    def _linear(cls, spec: Mapping[str, Any], declared: Callable[[bool], Declared]) -> "Problem":
+        """With `modes`, linear in the eigenvalue, or else in its square."""
+        with suppress(NotLinear):
+            return cls._read(spec, declared(False))._checked_modes()
+        return cls._read(spec, declared(True))._checked_modes()
+
+    def _checked_modes(self) -> "Problem":
+        if not self.modes:
+            return self
+        terms = [("equations", e.text, e.written) for e in self.equations]
+        terms += [("conditions", c.text, c.residual) for c in self.conditions]
+        for key, text, residual in terms:
+            with blame(key, text):
+                check_line(residual, self.modes, self.scope)
+        if not any(residual.has(*map(symbol, self.unknowns)) for *_, residual in terms):
+            raise InputError(f"modes: {self.modes.eigenvalue} appears in no equation or condition. Use it.")
+        return self
+
+    @classmethod
+    def _read(cls, spec: Mapping[str, Any], declared: Declared, wide: bool = False) -> "Problem":
         scope, domain = declared.scope, declared.domain
         equations = tuple(each for line in lines(spec, "equations") for each in read_equation(line, scope))
         if not equations:
@@ -79,14 +111,19 @@ class Problem(Declared):
         statements = [read_statement(line, scope) for line in lines(spec, "conditions")]
         periodic = tuple(name for name in domain if any(name in each.periodic for each in statements))
         region = read_region(spec, scope, domain, periodic)
+        parts = read_parts(scope, region)
+        check_parts(equations, scope)
+        equations = tuple(in_its_part(with_kernels(e, scope, region, parts, wide), parts) for e in equations)
         inputs = domain | declared.parameters
         observable = list(dict.fromkeys([*scope.fields, *declared.unknown_functions]))
-        conditions = place_conditions(statements, scope, region)
+        conditions = place_conditions(statements, scope, region, parts)
         return cls(
             **vars(declared),
             spec=spec,
             periodic=periodic,
             region=region,
+            parts=parts,
+            has_peaks=wide,
             equations=equations,
             conditions=tuple(liftable(each, equations, scope) for each in conditions),
             exact=read_exact(spec, declared, region),
@@ -98,6 +135,11 @@ class Problem(Declared):
     @property
     def inputs(self) -> Intervals:
         return self.domain | self.parameters
+
+    @property
+    def solution_inputs(self) -> Intervals:
+        """The arguments of its solution: the inputs, and with `modes` the number of one."""
+        return self.inputs | ({MODE: (1, self.modes.count)} if self.modes else {})
 
     @property
     def space(self) -> tuple[str, ...]:
@@ -136,9 +178,31 @@ class Problem(Declared):
 
     @property
     def constants(self) -> list[str]:
-        """The unknowns that the user named, without the coefficients of unknown functions."""
+        """The unknowns that the user named: no coefficient of an unknown function, and no eigenvalue."""
         hidden = {name for function in self.unknown_functions.values() for name in function.coefficients}
-        return [name for name in self.unknowns if name not in hidden]
+        return [name for name in self.unknowns if name not in hidden and not self.modes]
+
+    def part_of(self, equation_name: str) -> Subdomain | None:
+        name = next(each.part for each in self.equations if each.name == equation_name)
+        return next((part for part in self.parts.values() if part.name == name), None)
+
+    @cached_property
+    def sources(self) -> tuple[Source, ...]:
+        return tuple({each.point: each for equation in self.equations for each in equation.sources}.values())
+
+    def with_peaks(self) -> "Problem":
+        declared = Declared(**{name: getattr(self, name) for name in Declared.__annotations__})
+        return self if self.has_peaks else self._read(self.spec, declared, wide=True)
+
+    def lives_at(self, field: str, points: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Which points of the region lie in a real field's part, clear of the boxes of point sources."""
+        table = np.column_stack([points[x] for x in self.domain])
+        found = self.parts[field].holds(table) if field in self.parts else np.ones(len(table), dtype=bool)
+        for box in (each.box for each in self.sources if len(each.box) > 1):
+            found &= ~np.all(
+                [(low <= points[x]) & (points[x] <= high) for x, (low, high) in box.items()], axis=0
+            )
+        return found
 
     @property
     def evolves(self) -> bool:
@@ -155,7 +219,9 @@ class Problem(Declared):
         names = integral_names(expressions)
         for name in names:
             if name not in self._placed:
-                self._placed[name] = place_integral(self.scope.integrands[name], self.scope, self.region)
+                self._placed[name] = place_integral(
+                    self.scope.integrands[name], self.scope, self.region, self.parts
+                )
         return {name: self._placed[name] for name in names}
 
     @cached_property
@@ -184,7 +250,7 @@ class Problem(Declared):
     def components(self, text: str | float, key: str) -> tuple[sympy.Expr, ...]:
         """The same for one that may be complex: its real part, and any imaginary part."""
         with blame(key, text):
-            parts = components(Reader(self.scope).scalar(parse(as_text(text))))
+            parts = components(read_scalar(text, self.scope))
             for part in parts:
                 self._check_integrals(part)
         return parts
@@ -254,12 +320,17 @@ class Problem(Declared):
                 for part in parts:
                     self._check(self.quantities[part], interior)
         check_agreement(self.conditions, probe)
+        if any(isinstance(each.place, InnerBoundary) for each in self.integrals.values()):
+            raise InputError(
+                "An integral over the border of a part stands only in `quantities`. In an equation or a "
+                "condition, integrate over the part itself."
+            )
         if self.observations is not None:
-            check_inside(self.observations, self.region, self.parameters)
+            check_inside(self.observations, self.region, self.parameters, self.parts)
 
-    def _check(self, expression: sympy.Expr, place: Boundary | Section) -> None:
+    def _check(self, expression: sympy.Expr, place: Boundary | Section | InnerBoundary) -> None:
         self._probe.check_finite(expression, place)
-        if self.tables:
+        if self.tables and not isinstance(place, InnerBoundary):
             check_covered(expression, place, self.tables, self.parameters)
         self._check_integrals(expression)
 

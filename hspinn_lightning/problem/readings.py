@@ -10,6 +10,7 @@ from hspinn_lightning.errors import InputError
 from hspinn_lightning.geometry.region import Region
 from hspinn_lightning.problem.declarations import Intervals
 from hspinn_lightning.problem.spec import quote
+from hspinn_lightning.problem.subdomains import Parts
 
 Table = dict[str, NDArray[np.float64]]
 
@@ -45,8 +46,14 @@ def _column(key: str, name: str, values: Any) -> NDArray[np.float64]:
     return column
 
 
-def check_inside(observations: Table, region: Region, parameters: Intervals) -> None:
-    inside = region.contains(np.column_stack([observations[name] for name in region.domain]))
+def check_inside(observations: Table, region: Region, parameters: Intervals, parts: Parts) -> None:
+    inside = region.contains(points := np.column_stack([observations[name] for name in region.domain]))
+    for field in parts.keys() & observations.keys():
+        if (astray := np.isfinite(observations[field]) & ~parts[field].reached(points)[1]).any():
+            raise InputError(
+                f"observations: Row {astray.argmax() + 1} gives {field} outside {parts[field].name}, where "
+                "it lives. Leave that cell empty."
+            )
     for name, (low, high) in parameters.items():
         inside = inside & (np.abs(observations[name] - (low + high) / 2) <= (0.5 + 1e-9) * (high - low))
     if not inside.all():

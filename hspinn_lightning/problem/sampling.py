@@ -16,7 +16,7 @@ from torch.quasirandom import SobolEngine
 
 from hspinn_lightning.algebra.symbols import normal
 from hspinn_lightning.errors import InputError
-from hspinn_lightning.geometry.places import Boundary, Section
+from hspinn_lightning.geometry.places import Place
 from hspinn_lightning.limits import MAX_POINTS
 from hspinn_lightning.problem.problem import Problem
 
@@ -119,9 +119,7 @@ class Draw:
         return np.random.default_rng([seed, self.step, *stream])
 
 
-def sample(
-    problem: Problem, place: Section | Boundary, count: int, cube: Cube, random: np.random.Generator
-) -> Columns:
+def sample(problem: Problem, place: Place, count: int, cube: Cube, random: np.random.Generator) -> Columns:
     """`count` points of a place, with their parameters and outward normals, by name."""
     extra = len(problem.parameters)
     batches: list[Array] = []

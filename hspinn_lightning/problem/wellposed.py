@@ -11,12 +11,14 @@ from sympy.core.relational import Relational
 from hspinn_lightning.algebra.program import Function, Program
 from hspinn_lightning.algebra.symbols import Partial, normal, partials, symbol
 from hspinn_lightning.geometry.pieces import Piece
-from hspinn_lightning.geometry.places import Boundary, Section
+from hspinn_lightning.geometry.places import Boundary, Place, Section
 from hspinn_lightning.problem.conditions import is_axis
 from hspinn_lightning.problem.consistency import Probe
+from hspinn_lightning.problem.eigenvalues import is_homogeneous
 from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.problem.readings import Table
 from hspinn_lightning.problem.spec import lines, quote
+from hspinn_lightning.problem.subdomains import NUDGE, InnerBoundary
 
 Slopes = dict[Partial, Function]
 """The coefficients of a linearised equation."""
@@ -26,7 +28,13 @@ Cover = list[tuple[set[str], np.ndarray]]
 
 def warnings(problem: Problem) -> list[str]:
     """Sentences to show before training. None of them stops a run."""
-    found = [*_too_many_equations(problem), *_jumps(problem), *_cartesian(problem), *_loss_terms(problem)]
+    found = [
+        *_too_many_equations(problem),
+        *_jumps(problem),
+        *_cartesian(problem),
+        *_loss_terms(problem),
+        *_one_mode(problem),
+    ]
     return list(dict.fromkeys([*found, *missing_conditions(problem), *_constants(problem)]))
 
 
@@ -35,7 +43,12 @@ def missing_conditions(problem: Problem) -> list[str]:
     if problem.observations is not None:  # readings can stand in for any of them
         return []
     if "missing" not in problem.findings:
-        problem.findings["missing"] = (*_too_few_equations(problem), *_initial(problem), *_boundary(problem))
+        problem.findings["missing"] = (
+            *_too_few_equations(problem),
+            *_initial(problem),
+            *_boundary(problem),
+            *_borders(problem),
+        )
     return list(dict.fromkeys(problem.findings["missing"]))
 
 
@@ -83,11 +96,25 @@ def _loss_terms(problem: Problem) -> Iterator[str]:
                 f"{quote(each.text)} lies inside the region, so it is a loss term. The equations hold there "
                 "too: it can fix a free constant, but cannot act as a source or put a kink in the solution."
             )
-        elif each.kind == "dirichlet" and not each.solved:
+        elif each.kind == "dirichlet" and not each.solved and not partials(each.residual, problem.parts):
             yield (
                 f"{quote(each.text)} is a loss term, since its table has kinks or jumps. "
                 "With `interpolation: smooth` it would be exact."
             )
+
+
+def _one_mode(problem: Problem) -> Iterator[str]:
+    """Homogeneous equations with an unknown constant, and conditions that only fix the size."""
+    if not problem.constants or problem.observations or "t" in problem.domain:
+        return
+    sizing = [each for each in problem.conditions if not is_homogeneous(each.residual, problem.scope)]
+    is_sized = sizing and all(each.kind in ("integral", "point", "inner") for each in sizing)
+    if is_sized and all(is_homogeneous(each.residual, problem.scope) for each in problem.equations):
+        yield (
+            f"This is an eigenvalue problem, and the answer may be any of its modes. To get the lowest in "
+            f"order, write `modes: {{eigenvalue: {problem.constants[0]}, count: 4}}` in place of the unknown "
+            "and the norm."
+        )
 
 
 def _jumps(problem: Problem) -> Iterator[str]:
@@ -124,7 +151,7 @@ def _fields(problem: Problem, residual: sympy.Expr) -> set[str]:
     return {found.field for found in partials(residual, problem.fields)}
 
 
-def _values(problem: Problem, place: Boundary | Section) -> Table:
+def _values(problem: Problem, place: Place) -> Table:
     return Probe(problem.scope, problem.parameters, problem.unknowns).values(place)
 
 
@@ -192,12 +219,56 @@ def _ends(problem: Problem) -> Iterator[str]:
     needed = sum(_orders(problem, problem.space[0]).values())
     needed -= needed // 2 * sum(is_axis(piece, problem.scope) for piece in problem.region.pieces)
     given = sum(len(each.place.parts) for each in problem.conditions if isinstance(each.place, Boundary))
+    given += sum(
+        len(_border_points(c.place)) for c in problem.conditions if isinstance(c.place, InnerBoundary)
+    )
     given += sum(each.kind in ("inner", "integral") for each in problem.conditions)
     if given < needed:
         yield (
             f"A boundary condition is missing: the equations need {needed} in all at the ends of "
             f"{problem.space[0]}, and have {given}. Add the others."
         )
+
+
+def _border_points(place: InnerBoundary) -> np.ndarray:
+    """Of a part of an interval."""
+    return np.unique(np.round(place.sample(64)[0] / place.region.widths, 7))
+
+
+def _borders(problem: Problem) -> Iterator[str]:
+    """Each field that ends at a border, from either side, needs its conditions there."""
+    if len(problem.domain) == 1:  # counted with its ends
+        return
+    slopes = [slopes_of(each.residual, problem.fields) for each in problem.equations] if problem.parts else []
+    for part in dict.fromkeys(problem.parts.values()):
+        if not (border := InnerBoundary(problem.region, part)).share:
+            continue
+        inner = _values(problem, border)
+        step = 4 * NUDGE * problem.region.widths.min()
+        outer = inner | {x: inner[x] + step * inner[normal(x).name] for x in problem.space}
+        here, there = _needed(problem, slopes, inner), _needed(problem, slopes, outer)
+        needed = {}
+        for field, own in problem.parts.items():
+            is_here, is_there = (Function(own.inside)(side) for side in (inner, outer))
+            needed[field] = here[field] * (is_here & ~is_there) + there[field] * (is_there & ~is_here)
+        cover = [
+            (_fields(problem, each.residual), Function(each.place.reach)(inner))
+            for each in problem.conditions
+            if isinstance(each.place, InnerBoundary)
+        ]
+        short = _short(needed, cover) or _short_together(needed, cover)
+        for field in (field for field in short if problem.parts[field] == part):
+            name = _stated(problem, field)
+            yield (
+                f"A condition on {name} is missing on all or part of the border of {part.name}. None is "
+                f"assumed: give a value, {name}_n = 0 for no flux, or one for each side of a contact."
+            )
+
+
+def _short_together(needed: dict[str, np.ndarray], cover: Cover) -> list[str]:
+    """The fields that each stand in enough conditions, but share them."""
+    lacking = sum(holds for _, holds in cover) < sum(needed.values())
+    return [field for field, count in needed.items() if np.any(lacking & (count > 0))]
 
 
 def _cover(problem: Problem, piece: Piece, values: Table) -> Cover:

@@ -27,6 +27,7 @@ from hspinn_lightning.run.options import require_number
 from hspinn_lightning.run.stage import Move, Stage
 from hspinn_lightning.run.workspace import Workspace
 from hspinn_lightning.solvers.march import March
+from hspinn_lightning.solvers.modes import ModeRefinement
 from hspinn_lightning.solvers.refinement import Refinement
 from hspinn_lightning.solvers.solver import Aim, Solver
 
@@ -94,7 +95,8 @@ class PatchesStage(Stage):
         )
         is_patient = run.settings["is_patient"] or self.planned is not None
         aim = Aim(run.settings["tolerance"], run.settings["accuracy"], is_patient)
-        solver = (March if form.evolution else Fit if form.problem.observations else Refinement)(space, aim)
+        steady = ModeRefinement if form.problem.modes else Fit if form.problem.observations else Refinement
+        solver = (March if form.evolution else steady)(space, aim)
         if stored:
             solver.restore(stored["solver"], Patchwork(**stored["patchwork"]), stored["offsets"])
         return solver
@@ -208,6 +210,7 @@ class PatchesStage(Stage):
             "budget": "more work would no longer pay",
             "memory": f"more cells would have needed over {self.run.settings['memory']:g} GiB of memory. "
             "To allow more, raise model.memory",
+            "complex": "some eigenvalues and their modes are complex. List the fields under `complex`",
             "span": "the last time was reached",
             "blow_up": f"the solution blows up near t = {time:.6g}",
             "stuck": f"no window from t = {time:.6g} on could be solved, however short",

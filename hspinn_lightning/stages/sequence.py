@@ -3,6 +3,7 @@
 from dataclasses import asdict, replace
 
 from hspinn_lightning.ansatz.networks import MLP, UserNetwork
+from hspinn_lightning.errors import InputError
 from hspinn_lightning.loss.formulation import Formulation
 from hspinn_lightning.problem.sampling import Sampling
 from hspinn_lightning.run.options import NetworkSettings
@@ -34,6 +35,15 @@ def make_plan(
     """
     is_open = all(steps is None for steps in asked.values())
     steps: Steps = {stage: count or 0 for stage, count in asked.items()}
+    if formulation.problem.modes:
+        others = adapts or any(count for stage, count in asked.items() if stage != "patches")
+        first = _mlp(formulation, NetworkSettings(), steps)[0]
+        reason = PatchesStage.unsuited(formulation, first, sampling)
+        if reason or others or not may_patch:
+            reason = reason or "Leave out the settings of the network and of its stages."
+            raise InputError(
+                f"modes: Only the stage `patches` finds them, with hard constraints in float64. {reason}"
+            )
     if (
         is_open
         and may_patch

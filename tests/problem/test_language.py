@@ -125,7 +125,7 @@ def test_pieces_that_yaml_split_at_a_comma_are_joined():
     ("change", "advice"),
     [
         ({"equations": ["j*u_x = 1"]}, "imaginary unit is written i"),
-        ({"equations": ["u_xx = delta(x - 0.25)"]}, "narrow peak"),
+        ({"equations": ["u_xx = dirac(x - 0.25)"]}, "Write delta"),
         ({"domain": {"x": [0, "inf"]}}, "Cut an unbounded domain off"),
         ({"domain": {"x": [0, np.inf]}}, "Cut an unbounded domain off"),
         ({"unknowns": {"q": [0, 10]}}, "{guess: ..., min: 0, max: 10}"),
