@@ -29,7 +29,7 @@ class Evolution(NamedTuple):
 def evolution_of(formulation: Formulation, groups: Sequence[Group], materials: Materials) -> Evolution | None:
     """None unless the whole state is given at one end, and nothing ties the times together."""
     problem = formulation.problem
-    if "t" not in problem.domain or "t" in problem.periodic or problem.unknowns or problem.observations:
+    if "t" not in problem.domain or "t" in problem.periodic:
         return None
     is_tied = any("t" in dict(getattr(each.place, "fixed", ())) for each in problem.integrals.values())
     if is_tied or any(each.length.has(symbol("t")) for each in materials.curved):

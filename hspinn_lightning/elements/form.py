@@ -31,10 +31,16 @@ class Form:
         self.fields, self.materials = list(self.problem.fields), Materials(formulation)
         # Jumps are terms on the faces of the cells instead.
         self._stated = [g for g in formulation.groups if not g.is_jump and g.rows[0].kind != "regulariser"]
-        self.evolution = evolution_of(formulation, self._stated, self.materials)
+        self.evolution = (
+            evolution_of(formulation, self._stated, self.materials) if self._may_march() else None
+        )
         self.box = {x: ends for x, ends in self.problem.domain.items() if x != "t" or not self.evolution}
         self._residuals: dict[tuple[sympy.Expr, ...], Residuals] = {}
         self._liftings: dict[tuple[Index, ...], Liftings] = {}
+
+    def _may_march(self) -> bool:
+        """Unknowns and readings tie all times together."""
+        return not (self.problem.unknowns or self.problem.observations)
 
     def residuals(self, expressions: Sequence[sympy.Expr], conserved_only: int = 0) -> Residuals:
         """Compiled once for all meshes."""

@@ -141,8 +141,12 @@ class March(Integrator):
             self._again(window.length, finer, newton)
         else:
             self.parts.append(space.patchwork(newton.iterate.coefficients, window.ends, jumps))
+            self._accepted(newton)
             state.advance(window.ends[1], stretch, found.tolist())
             self._next(newton, finer, errors < allowed / 10)
+
+    def _accepted(self, newton: Newton) -> None:
+        """For a subclass: the window that `newton` solved is now the last of `parts`."""
 
     def _measured_amplitudes(self, newton: Newton) -> Tensor:
         state, length = self.state, newton.operator.window.length
