@@ -53,7 +53,7 @@ class Solution:
     @property
     def unknown_errors(self) -> dict[str, float | None]:
         """Constant → its standard error, or None if the readings do not determine it."""
-        findings = self._estimator.run.stage.findings if self._estimator else {}
+        findings = self._estimator.findings if self._estimator else {}
         errors = Uncertainty(self._approximation, findings or self._known_estimate.findings).errors
         return errors_as_stated(errors, self.problem.stated_constants)
 

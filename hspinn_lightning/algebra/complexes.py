@@ -9,6 +9,7 @@ from functools import reduce
 from typing import Any
 
 import sympy
+from numpy.typing import NDArray
 
 from hspinn_lightning.algebra.building import Builder
 from hspinn_lightning.algebra.effort import bounded_effort
@@ -146,7 +147,7 @@ def _signed(product: sympy.Expr) -> sympy.Expr:
     return (-1) ** sum(flipped) * sympy.Mul(*kept)
 
 
-def joined(parts: Sequence[Any]) -> Any:
+def joined(parts: Sequence[Any] | NDArray[Any]) -> Any:
     """One number, array or tensor from its real part and any imaginary part."""
     return parts[0] if len(parts) == 1 else parts[0] + 1j * parts[1]
 

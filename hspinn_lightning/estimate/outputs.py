@@ -20,7 +20,7 @@ from hspinn_lightning.loss.nodes import Boxes
 from hspinn_lightning.problem.sampling import Array, Columns
 from hspinn_lightning.solvers.modes import as_numbers
 
-ROUNDED, ZERO = 1e-13, 1e-8
+ROUNDED, ZERO = 1e-13, 1e-6
 """Shares of the largest eigenvalue: the least error of any, and what may be the rounding of a zero."""
 
 

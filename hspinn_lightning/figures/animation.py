@@ -49,7 +49,7 @@ def write_animation(approximation: Approximation, path: str | Path, frames: int 
 
 def _shown(problem: Problem) -> dict[str, sympy.Expr]:
     """Label → expression: a real field, or the size and the phase of a complex one."""
-    shown = {}
+    shown: dict[str, sympy.Expr] = {}
     for name, parts in problem.stated_fields.items():
         a, *b = (seen_from(None, symbol(each), problem.parts, math.nan) for each in parts)
         shown |= (

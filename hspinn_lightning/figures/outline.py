@@ -74,9 +74,8 @@ def _clouds(formulation: Formulation) -> Iterator[Dots]:
     yield Dots(
         "equations", draw([Section(problem.region)], 1024), dots | {"color": "0.75", "markersize": 2.5}
     )
-    for part, shade in zip(
-        dict.fromkeys(problem.parts.values()), itertools.cycle(colormaps["Pastel2"].colors)
-    ):  # type: ignore[attr-defined]
+    for k, part in enumerate(dict.fromkeys(problem.parts.values())):
+        shade = colormaps["Pastel2"](k % 7)
         inside = Section(problem.region, (), part.inside)
         yield Dots(f"in {part.name}", draw([inside], 1 + int(2048 * inside.share)), dots | {"color": shade})
     for source in (each for each in problem.sources if each.point[0][0] != "t"):

@@ -12,13 +12,13 @@ from sympy.core.relational import Relational
 from hspinn_lightning.algebra.program import Function, Program
 from hspinn_lightning.algebra.symbols import partials, symbol
 from hspinn_lightning.geometry.pieces import Piece
-from hspinn_lightning.geometry.places import Boundary, Section
-from hspinn_lightning.geometry.surfaces import Array, Mask
+from hspinn_lightning.geometry.places import Place, Section
+from hspinn_lightning.geometry.surfaces import Array, Index, Mask
 from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.problem.sampling import Columns, sample, sobol
 
 
-def rows(points: Columns, chosen: Mask | slice) -> Columns:
+def rows(points: Columns, chosen: Mask | Index | slice) -> Columns:
     return {name: column[chosen] for name, column in points.items()}
 
 
@@ -71,7 +71,7 @@ class Survey:
     def inside(self) -> Columns:
         return self.on(Section(self.region), 2048)
 
-    def on(self, place: Boundary | Section, size: int = 128) -> Columns:
+    def on(self, place: Place, size: int = 128) -> Columns:
         return sample(self.problem, place, size, sobol, np.random.default_rng(0))
 
     def at(self, expression: sympy.Basic, points: Columns) -> Array:

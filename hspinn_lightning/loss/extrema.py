@@ -15,6 +15,7 @@ from hspinn_lightning.algebra.symbols import normal
 from hspinn_lightning.geometry.facets import Facets
 from hspinn_lightning.geometry.pieces import Piece
 from hspinn_lightning.geometry.places import Boundary, Section
+from hspinn_lightning.geometry.surfaces import Index, Mask
 from hspinn_lightning.lifting.interfaces import interfaces
 from hspinn_lightning.lifting.survey import rows
 from hspinn_lightning.loss.nodes import Boxes
@@ -112,7 +113,7 @@ class Search:
         best = heights.reshape(-1, SEEDS).argmax(axis=1) + np.arange(0, len(heights), SEEDS)
         return Peak(np.where(heights[best] > -np.inf, self._sign * heights[best], np.nan), centres[best])
 
-    def _heights(self, x: Array, radii: Array, moments: Columns) -> tuple[Array, Array, Array]:
+    def _heights(self, x: Array, radii: Array, moments: Columns) -> tuple[Index, Array, Array]:
         """The points of the place that stem from x: the row of each, its position, and its signed value."""
         parts = list(self._candidates(np.clip(x, self._region.low, self._region.high), radii, moments))
         owners = np.concatenate([own for own, _ in parts])
@@ -120,10 +121,10 @@ class Search:
         values = self._sign * self._function(columns) if len(owners) else np.zeros(0)
         return owners, self._space(columns), np.where(np.isnan(values), -np.inf, values)
 
-    def _candidates(self, x: Array, radii: Array, moments: Columns) -> Iterator[tuple[Array, Columns]]:
+    def _candidates(self, x: Array, radii: Array, moments: Columns) -> Iterator[tuple[Index, Columns]]:
         region, place, every = self._region, self._place, np.arange(len(x))
 
-        def kept(owners: Array, columns: Columns, is_on: Array, where: sympy.Basic) -> tuple[Array, Columns]:
+        def kept(owners: Index, columns: Columns, is_on: Mask, where: sympy.Basic) -> tuple[Index, Columns]:
             test = self._tests[where] = self._tests.get(where) or Function(where)
             is_kept = is_on & test(columns)
             return owners[is_kept], rows(columns, is_kept)
@@ -144,7 +145,7 @@ class Search:
             yield kept(near, columns, region.carries(piece, on), where)
 
     @np.errstate(all="ignore")
-    def _beside_interfaces(self, columns: Columns, radii: Array) -> list[tuple[Array, Columns]]:
+    def _beside_interfaces(self, columns: Columns, radii: Array) -> list[tuple[Index, Columns]]:
         found = []
         for interface in self._interfaces:
             survey, length = interface.survey, interface.length

@@ -113,7 +113,7 @@ class Formulation:
 
     def _lift(self) -> Lifted:
         def parsed(key: str, texts: Mapping[str, float | str]) -> dict[str, sympy.Expr]:
-            problem, found = self.problem, {}
+            problem, found = self.problem, dict[str, sympy.Expr]()
             for name, text in texts.items():
                 if not (own := problem.stated_fields.get(name)):
                     hint = did_you_mean(name, problem.stated_fields)

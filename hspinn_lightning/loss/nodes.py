@@ -89,7 +89,7 @@ def _border_nodes(
         levels = [*(as_level(problem, each) for each in others), *_levels(problem, [place.where])]
         rule = level_rule(region, as_level(problem, surface), low, high, order, levels)
         below, above = (part.holds(part.beside(rule.points, rule.normals, side)) for side in (-1, 1))
-        is_new = ~as_level(problem, part.on(done))(rule.points)
+        is_new = ~at_points(part.on(done), region)(rule.points)
         normals = (rule.normals * np.where(below, 1, -1)[:, None])[kept := (below != above) & is_new]
         points = part.beside(rule.points[kept], normals, -1)
         columns = {x: points[:, k] for k, x in enumerate(problem.domain) if x != "t"}

@@ -55,7 +55,8 @@ def read_exact(spec: Mapping[str, Any], declared: Declared, region: Region) -> d
 
 def read_quantities(spec: Mapping[str, Any], scope: Scope) -> dict[str, sympy.Expr]:
     """A complex quantity Z gives two, Z_re and Z_im."""
-    quantities, given = {}, entries(spec, "quantities", "{mean: integral(u)/integral(1)}")
+    quantities: dict[str, sympy.Expr] = {}
+    given = entries(spec, "quantities", "{mean: integral(u)/integral(1)}")
     for name, text in given.items():
         with blame(f"quantities.{name}", text):
             parts = components(value := read_scalar(text, scope))

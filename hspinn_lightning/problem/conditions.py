@@ -158,7 +158,8 @@ def place_conditions(
 def rim_at(
     places: Sequence[str | Planes], where: sympy.Basic, home: Subdomain | None, scope: Scope, region: Region
 ) -> Rim:
-    outer, chosen, others = [], [], []
+    outer: list[Piece] = []
+    chosen, others = [], []
     for place in places:
         border = border_at(place, home, scope) if home and place != "rest" else sympy.false
         if is_inner := home and border != sympy.false and InnerBoundary(region, home, border, where).share:

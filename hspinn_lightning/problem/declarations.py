@@ -168,7 +168,8 @@ def declare(
     space = [name for name in given.domain if name != "t"]
     with blame("coordinates", spec.get("coordinates")):
         system = System.named("cartesian" if spec.get("coordinates") is None else spec["coordinates"], space)
-    tables, functions = {}, {}
+    tables: dict[str, TableFunction] = {}
+    functions = {}
     for name, (written, arguments, entry) in given.tables.items():
         with blame("tables", written):
             columns = component_names(name) if is_complex_table(name, entry) else [name]

@@ -38,10 +38,13 @@ class Kernel(NamedTuple):
 
 THIN = Kernel(1e-6, 1)
 """For a plane or an impulse, which costs one cell or window however thin it is."""
+POINT = {2: Kernel(1e-5, 1), 3: Kernel(1e-4, 1)}
+"""For a line or a point, by the dimension of space. Each factor of four costs one more shell of cells."""
 THICK = Kernel(1 / 256, 3)
-"""The same above second order: in a thinner cell, rounding would swamp the third derivative."""
-POINT = Kernel(1e-4, 1)
-"""For a line or a point. Each factor of four in its width costs one more shell of cells."""
+"""In a beam, whose third derivative a tiny cell would lose to rounding. Also for a point in a march, and for
+a plane at one instant: every window would pay for the tiny cells."""
+WIDE = Kernel(1 / 64, 3)
+"""In a plate. A force bends a smaller cell so little that the least squares would drop it."""
 PEAK = Kernel(0.08, 1, 3)
 """For the network, whose random points would miss the others."""
 
@@ -109,12 +112,14 @@ def _check_finite(point: Planes, factor: sympy.Expr, rest: sympy.Expr, scope: Sc
 def _kinds(point: Planes, rest: sympy.Expr, scope: Scope) -> Iterator[tuple[Planes, Kernel]]:
     """A kernel in space and one in time, each with its planes."""
     for planes in (tuple(p for p in point if (p[0] == "t") == is_time) for is_time in (False, True)):
-        if len(planes) > 1:
-            yield planes, POINT
+        across = [x for x, _ in planes]
+        order = max((sum(x in across for x in p.by) for p in partials(rest, scope.fields)), default=0)
+        if order > 2 and len(scope.space) > 1:
+            yield planes, WIDE
+        elif len(planes) > 1:
+            yield planes, THICK if "t" in scope.coordinates else POINT[min(len(scope.space), 3)]
         elif planes:
-            order = max((p.by.count(planes[0][0]) for p in partials(rest, scope.fields)), default=0)
-            is_start = planes[0][0] != "t" and "t" in dict(point)  # the kernel is then a state to be marched
-            yield planes, THICK if order > 2 or is_start else THIN
+            yield planes, THICK if order > 2 or len(point) > 1 and across != ["t"] else THIN
 
 
 def _box(planes: Planes, region: Region, kind: Kernel, is_cartesian: bool) -> Intervals:

@@ -9,6 +9,7 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import sympy
@@ -35,7 +36,7 @@ ON_SURFACE = 1e-7
 BORDER_POINTS, NEIGHBOURS = 4096, 6
 
 
-def at_points(expression: sympy.Basic, region: Region) -> Callable[[Array], Array]:
+def at_points(expression: sympy.Basic, region: Region) -> Callable[[Array], NDArray[Any]]:
     """As a function of (n, len(domain)) points."""
     function = Function(expression)
     return lambda points: function(dict(zip(region.domain, points.T, strict=True)))

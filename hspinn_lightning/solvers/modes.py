@@ -12,6 +12,7 @@ import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
+from hspinn_lightning.algebra.symbols import partials
 from hspinn_lightning.ansatz.patchwork import Patched
 from hspinn_lightning.elements.block_fields import Iterate
 from hspinn_lightning.elements.indicators import Indicators, indicators
@@ -112,7 +113,8 @@ class Eigensolve(Newton):
     def _bound_states(self) -> np.ndarray:
         """A guess at the lowest eigenvalue, if one is seen below the least potential. Else nothing."""
         problem, target, none = self.space.form.problem, self._target, self._pencil.noise(1, 0)[:, :0]
-        may_bind = problem.sources or any(each.kind == "robin" for each in problem.conditions)
+        robin = partials([each.residual for each in problem.conditions if each.kind == "robin"], problem.fields)
+        may_bind = problem.sources or any(not each.by for each in robin)
         for depth in SCAN if target.is_lowest and may_bind else ():
             lowest = self._near(target.value - depth * target.scale, none, 2, CLOSE, SCAN_STEPS)[0][:1]
             if lowest[0].real < target.value.real - depth * target.scale / SCAN[-1]:

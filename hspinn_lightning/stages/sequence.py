@@ -37,8 +37,7 @@ def make_plan(
     steps: Steps = {stage: count or 0 for stage, count in asked.items()}
     if formulation.problem.modes:
         others = adapts or any(count for stage, count in asked.items() if stage != "patches")
-        first = _mlp(formulation, NetworkSettings(), steps)[0]
-        reason = PatchesStage.unsuited(formulation, first, sampling)
+        reason = PatchesStage.unsuited(formulation, _mlp(formulation, NetworkSettings(), steps)[0], sampling)
         if reason or others or not may_patch:
             reason = reason or "Leave out the settings of the network and of its stages."
             raise InputError(

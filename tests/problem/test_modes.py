@@ -56,7 +56,7 @@ def test_the_l_shaped_membrane(solved):
     """Fox, Henrici and Moler's, with the digits of Betcke and Trefethen (2005)."""
     keys = {"shapes": {"notch": "rectangle([0, -2], [2, 0])"}, "region": "box - notch"}
     pde = spectrum({"x": [-1, 1], "y": [-1, 1]}, ["-laplace(u) = k*u"], FIXED, 1, **keys)
-    assert values(solved(pde, accuracy=1e-7)) == pytest.approx([9.6397238440219], rel=1e-7)
+    assert values(solved(pde, patches={"steps": 7})) == pytest.approx([9.6397238440219], rel=1e-7)
 
 
 CLAMPED = [*FIXED, "u_x = 0 on boundary"]
