@@ -123,7 +123,9 @@ class ClosingMessage:
             value = with_error(each["value"], each["estimated_error"])
             yield f"Mode {k}: {modes and modes.eigenvalue} = {value}"
         for name, each in summary["quantities"].items():
-            at = ", ".join(filter(None, [point_text(each.get("at", {})), moment, "mode = 1" if modes else ""]))
+            at = ", ".join(
+                filter(None, [point_text(each.get("at", {})), moment, "mode = 1" if modes else ""])
+            )
             yield f"{name} = {with_error(each['value'], each['estimated_error'])}{at and f' at {at}'}"
         for name, value in summary["unknowns"].items():
             if name not in summary["undetermined"]:

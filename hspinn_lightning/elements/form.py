@@ -100,7 +100,9 @@ class Form:
         return [
             (self.fields.index(each.solved[0].field), each.place)
             for each in self.problem.conditions
-            if each.name in self.formulation.exact and each.solved and each.place
+            if each.name in self.formulation.exact
+            and each.solved
+            and isinstance(each.place, Boundary | Section)
         ]
 
     @cached_property

@@ -124,6 +124,7 @@ def _of_group(mesh: Mesh, group: Group) -> Iterator[Points]:
             group=group
         )
         return
+    assert isinstance(place, Boundary | Section)  # the border of a part has its rows on the faces
     dimension = len(mesh.axes) - (1 if isinstance(place, Boundary) else len(place.fixed))
     for where in dict.fromkeys(
         [where for _, where in place.parts] if isinstance(place, Boundary) else [place.where]

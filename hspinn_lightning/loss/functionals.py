@@ -115,7 +115,9 @@ class Functional:
         name = (max if kind == "maximum" else min)(peaks, key=lambda name: peaks[name].values[0])
         point = peaks[name].points[0]
         is_unbounded = self._searches[name].is_unbounded(point, {x: columns[x] for x in self._moment})
-        return dict(zip(self._problem.space, point.tolist(), strict=True)), is_unbounded
+        digits = 7 - np.floor(np.log10(self._problem.region.widths)).astype(int)  # the search gives no more
+        triples = zip(self._problem.space, point.tolist(), digits.tolist(), strict=True)
+        return {name: round(x, n) + 0.0 for name, x, n in triples}, is_unbounded
 
 
 def has_one_extremum(problem: Problem, expression: sympy.Expr) -> bool:

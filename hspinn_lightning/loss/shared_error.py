@@ -1,8 +1,8 @@
 """Errors that no comparison of two solutions can show, since both solve the same altered problem.
 
 The alterations are a volume's border that was smoothed, curved elements that were flattened, a table between
-its rows, and the quadrature on facets. Each is carried to the fields to first order, as if the equation were
-Laplace's. So these are sizes and no bounds: a problem near a resonance amplifies them more.
+its rows, a delta's width, and the quadrature on facets. Each is carried to the fields to first order, as if
+the equation were Laplace's. So these are sizes and no bounds: a resonance amplifies them more.
 """
 
 import math
@@ -15,7 +15,7 @@ import sympy
 from hspinn_lightning.algebra.lookups import Lookup
 from hspinn_lightning.algebra.symbols import Partial, integral_names, partials, symbol
 from hspinn_lightning.geometry.facets import Facets
-from hspinn_lightning.geometry.places import Boundary, Section
+from hspinn_lightning.geometry.places import Boundary, Place, Section
 from hspinn_lightning.geometry.quadrature import FACET_ERROR
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.problem.borders import Smoothed, at_points
@@ -44,7 +44,8 @@ class _Size(NamedTuple):
 def shared_errors(solution: Approximation) -> list[SharedError]:
     """One for each cause. Most problems have none, and then this costs nothing."""
     problem = solution.formulation.problem
-    if not (problem.tables or problem.region.meshes or smoothed_borders(problem.scope)):
+    misfit = max((each.misfit for each in problem.sources), default=0)
+    if not (misfit or problem.tables or problem.region.meshes or smoothed_borders(problem.scope)):
         return []
     points = _sampled(solution, Section(problem.region))
     values = np.array(solution.arrays([Partial(f).symbol for f in problem.fields], points))
@@ -53,6 +54,7 @@ def shared_errors(solution: Approximation) -> list[SharedError]:
     ranges = np.ptp(np.quantile(values, [0.01, 0.99], axis=1), axis=0)
     ranges = np.where(ranges > 1e-6 * amplitudes, ranges, amplitudes)  # a constant has no range of its own
     sizes = [*_of_borders(solution, points), *_of_meshes(solution, ranges), *_of_tables(solution, ranges)]
+    sizes += [_Size("the width that a delta is given", misfit * ranges, misfit * ranges)] * bool(misfit)
     return [
         SharedError(
             cause,
@@ -66,7 +68,7 @@ def shared_errors(solution: Approximation) -> list[SharedError]:
     ]
 
 
-def _sampled(solution: Approximation, place: Boundary | Section) -> Columns:
+def _sampled(solution: Approximation, place: Place) -> Columns:
     return sample(solution.formulation.problem, place, POINTS, sobol, np.random.default_rng(0))
 
 
@@ -176,7 +178,7 @@ def _of_meshes(solution: Approximation, ranges: Array) -> Iterator[_Size]:
 
 def _of_tables(solution: Approximation, ranges: Array) -> Iterator[_Size]:
     problem = solution.formulation.problem
-    uses: list[tuple[sympy.Expr, Boundary | Section]]
+    uses: list[tuple[sympy.Expr, Place]]
     uses = [(each.residual, Section(problem.region)) for each in problem.equations]
     uses += [(each.residual, each.place) for each in problem.conditions if each.place]
     uses += [(each.integrand, each.place) for each in problem.integrals.values()]

@@ -65,7 +65,11 @@ def with_kernels(equation: Equation, scope: Scope, region: Region, parts: Parts,
             for planes, kind in _kinds(point, rest, scope):
                 box = _box(planes, region, kind := PEAK if wide else kind, scope.system.name == "cartesian")
                 kernel *= _kernel(planes, box, _quadrature(planes, box, region, part), region, kind)
-                sources.append(Source(planes, box))
+                # A field has a kink on a thin source, so its mean there is off in the first order.
+                is_kinked = kind == THIN and partials(factor, scope.fields)
+                sources.append(
+                    Source(planes, box, THIN.width if is_kinked else WIDE.width**2 * (kind == WIDE))
+                )
             added.append(factor * kernel)
             spread.append(factor / math.prod(float(np.ptp(region.domain[x])) for x, _ in point))
     return replace(
@@ -191,7 +195,7 @@ def _kernel(
 
 def source_notices(sources: tuple[Source, ...], domain: Intervals, wide: bool) -> Iterator[str]:
     """For those that are wide enough to be seen."""
-    for planes, box in sources:
+    for planes, box, _ in sources:
         if len(box) > 1 or any(np.ptp(box[x]) > 10 * THIN.width * np.ptp(domain[x]) for x in box):
             spot = ", ".join(f"{x} = {at:g}" for x, at in planes)
             reach = max(abs(end - at) for x, at in planes for end in box[x])

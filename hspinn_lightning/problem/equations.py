@@ -24,6 +24,7 @@ class Source(NamedTuple):
 
     point: Planes
     box: Intervals
+    misfit: float = 0.0  # the relative error that this causes far away, where that is not negligible
 
 
 @dataclass(frozen=True)

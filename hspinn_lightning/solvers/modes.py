@@ -113,7 +113,9 @@ class Eigensolve(Newton):
     def _bound_states(self) -> np.ndarray:
         """A guess at the lowest eigenvalue, if one is seen below the least potential. Else nothing."""
         problem, target, none = self.space.form.problem, self._target, self._pencil.noise(1, 0)[:, :0]
-        robin = partials([each.residual for each in problem.conditions if each.kind == "robin"], problem.fields)
+        robin = partials(
+            [each.residual for each in problem.conditions if each.kind == "robin"], problem.fields
+        )
         may_bind = problem.sources or any(not each.by for each in robin)
         for depth in SCAN if target.is_lowest and may_bind else ():
             lowest = self._near(target.value - depth * target.scale, none, 2, CLOSE, SCAN_STEPS)[0][:1]

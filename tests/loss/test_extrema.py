@@ -66,3 +66,14 @@ def test_an_extremum_follows_time_and_may_hold_integrals_and_extrema():
 def test_an_extremum_is_refused_where_it_cannot_be_had(keys, words):
     with pytest.raises(hs.InputError, match=words):
         untrained({"x": [0, 1], "t": [0, 1]}, **keys)
+
+
+def test_the_summary_says_where_extrema_lie_and_which_has_no_bound(train, capsys):
+    keys = {"shapes": {"notch": "rectangle([0, -2], [2, 0])"}, "region": "box - notch"}
+    quantities = {"highest": "maximum(u)", "steepest": "maximum(sqrt(u_x^2 + u_y^2))"}
+    pde = hs.PDE(SQUARE, ["-laplace(u) = 1"], ["u = 0 on boundary"], quantities=quantities, **keys)
+    summary = train(pde, patches={"steps": 4}).summary
+    highest, steepest = summary["quantities"].values()
+    assert highest["at"]["x"] == pytest.approx(-highest["at"]["y"], abs=1e-3) and "unbounded" not in highest
+    assert steepest["unbounded"] and steepest["at"] == pytest.approx({"x": 0, "y": 0}, abs=1e-3)
+    assert "steepest grows without bound" in capsys.readouterr().out

@@ -88,7 +88,8 @@ def test_a_wave_that_heats_two_materials_reaches_the_user_as_complex(train, tmp_
     assert values["T"].dtype == float and values["T"] == pytest.approx(abs(flux) ** 2 * xs * (xs - 1) / 2)
     assert run.model.run.formulation.exact >= {"dirichlet_2_re", "dirichlet_2_im"}
     assert solution.evaluate("integral(k*E_x)") == pytest.approx(flux)
-    assert solution.error(x=0.3).keys() == {"E", "T"}
+    assert solution.error(x=0.3).keys() == run.summary["estimated_errors"].keys() == {"E", "T"}
+    assert run.summary["errors"]["E"]["rel_l2"] < 1e-9
     assert [axes.get_title() for axes in solution.plot().axes][:3] == ["|E|", "arg E", "reference"]
 
     write_prediction(solution, tmp_path / "E.csv", None, {"": "3"}, {}, [("J", "k*E_x")], with_errors=True)
@@ -104,8 +105,10 @@ def test_the_skin_effect_in_a_slab_with_a_complex_unknown_and_a_complex_table(tr
     (tmp_path / "s.csv").write_text("x,s_re,s_im\n0,0,8\n1,0,8\n")
     conditions = ["u_x = 0 on x = 0", "u = V on x = 1", "integral(u) = 1"]
     keys = {"unknowns": {"V": 1}, "tables": {"s(x)": tmp_path / "s.csv"}, "quantities": {"Z": "2*V"}}
-    solution = hs.load(train(hs.PDE(LINE, ["u_xx = s*u"], conditions, **keys)).folder)
-    assert solution.unknowns == {"V": pytest.approx(cmath.sqrt(8j) / cmath.tanh(cmath.sqrt(8j)))}
+    run, v = train(hs.PDE(LINE, ["u_xx = s*u"], conditions, **keys)), 8j**0.5 / cmath.tanh(8j**0.5)
+    assert hs.load(run.folder).unknowns == {"V": pytest.approx(v)}
+    assert run.summary["unknowns"]["V"] == pytest.approx({"re": v.real, "im": v.imag})
+    assert run.summary["quantities"]["Z"]["value"] == pytest.approx({"re": 2 * v.real, "im": 2 * v.imag})
 
 
 def test_a_soliton_of_schroedingers_equation_is_marched(train):
