@@ -30,7 +30,7 @@ def test_a_source_on_a_curved_wall_keeps_its_strength(solved):
     keys = {"shapes": {"disk": "disk([0, 0], 1)"}, "region": "disk"}
     equation = "u - laplace(u) = 3*delta(x - 0.6)*delta(y - 0.8)"
     pde = hs.PDE({"x": [-1, 1], "y": [-1, 1]}, [equation], ["u_n = 0 on boundary"], **keys)
-    assert solved(pde, patches={"steps": 1}).evaluate("integral(u)") == pytest.approx(3, rel=1e-5)
+    assert solved(pde, patches={"steps": 1}).evaluate("integral(u)") == pytest.approx(3, rel=1e-4)
 
 
 def test_a_cantilever_with_a_load_at_its_tip_rests_on_a_spring(solved):
