@@ -16,5 +16,3 @@ data:
   quantities:
     flow: integral(w)
     coldest: minimum(T)
-model:
-  accuracy: 1e-5

@@ -17,5 +17,3 @@ data:
   quantities:
     absorbed: integral(k*im(eps)*abs(E + incident)^2)
     focus: maximum(abs(E + incident))
-model:
-  accuracy: 1e-5

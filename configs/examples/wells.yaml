@@ -13,5 +13,3 @@ data:
     - h_n = 0 on rest
   quantities:
     from_river: integral(T*h_n on x = 0)
-model:
-  accuracy: 1e-5
