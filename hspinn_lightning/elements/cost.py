@@ -92,7 +92,7 @@ class Cost:
     def correction(self) -> float:
         """The work of one residual and one solve."""
         elimination = self.elimination
-        iterations = 0 if elimination.dissection.is_whole else 8
+        iterations = 2 * elimination.iterations  # a correction gains two digits
         return self.residual + self.of_factors * (
             elimination.solve_work + iterations * elimination.iteration_work
         )

@@ -22,8 +22,8 @@ MOST_CORNERS = 64
 """A region with more is taken to approximate a smooth one."""
 NEAR_MIDDLE = 0.35
 """A cell is split through a corner that lies within this share of its width from its middle."""
-MOST_ALONG = 16
-"""The most cells that a slender box starts with along its length."""
+MOST_ALONG = {0: 1, 1: 16, 2: 16, 3: 8}
+"""By the dimension of space, the most cells that a slender box starts with along its length."""
 SHELL = 4
 """The ratio of two nested boxes around a point source."""
 SLENDER = 1.6
@@ -69,6 +69,7 @@ class Corners:
     def halved(self, cell: Cell, axis: int) -> Cell:
         """The cell split in its middle, or through a corner that is near it."""
         inside = self._points[~((self._points < cell.low) | (self._points > cell.high)).any(axis=1), axis]
+        inside = np.append(inside, self._planes[axis])
         offsets = abs((inside - cell.low[axis]) / cell.widths[axis] - 0.5)
         return cell.split(axis, inside[np.nanargmin(offsets)] if (offsets < NEAR_MIDDLE).any() else None)
 
@@ -78,7 +79,7 @@ def first_tree(formulation: Formulation, box: Box, materials: Materials, known: 
     root, problem = box_cell(box), formulation.problem
     walls = [*_interfaces(problem, box, materials), *_flat_pieces(problem, box), *_layers(formulation, box)]
     in_space = [width for x, width in zip(box, root.widths, strict=True) if x != "t"]
-    side = max(min(in_space, default=0) / 2, max(in_space, default=0) / MOST_ALONG)
+    side = max(min(in_space, default=0) / 2, max(in_space, default=0) / MOST_ALONG[len(in_space)])
     longest = np.array(
         [w / 2 if x == "t" else min(side, w / 2) for x, w in zip(box, root.widths, strict=True)]
     )

@@ -53,7 +53,9 @@ class Jacobian:
         ]
         self.border: Border | None = None
         self.by_constants = space.like.new_zeros(space.pattern.rows + 1, 0)
-        if operator.unknowns:
+        if (
+            operator.integrands or operator.unknowns and not space.form.evolution
+        ):  # a march holds the constants
             self._add_border(operator, iterate, slopes, holds_constants)
 
     @property

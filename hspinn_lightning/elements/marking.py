@@ -13,8 +13,9 @@ from torch import Tensor
 
 from hspinn_lightning.ansatz.legendre import exponents
 from hspinn_lightning.elements.first_mesh import SLENDER
+from hspinn_lightning.elements.form import Form
 from hspinn_lightning.elements.space import Space
-from hspinn_lightning.elements.tree import Cell
+from hspinn_lightning.elements.tree import Cell, neighbours
 from hspinn_lightning.geometry.surfaces import Mask
 from hspinn_lightning.linalg.pattern import Numbers
 
@@ -28,6 +29,8 @@ UNRESOLVED = 0.02
 """If the upper half of the degrees holds this share of the energy, the cell is too large for its waves."""
 ONE_SIDED = 10
 """The high terms point to one side of a cell if their square is this many times larger there."""
+MOST_IMBALANCE = 4.5
+"""Between the lengths of two neighbours along their face."""
 ROUNDING = 1e-14
 """A tail below this is no sign of anything."""
 
@@ -81,7 +84,7 @@ class Spectra:
         """The space with the marked cells refined.
 
         A cell of a lower degree gets the full one. Any other is halved, and then `levels` more times toward
-        its singular place if it has one. The layers around that get a degree that is lower by `drop`.
+        its singular place if it has one. The layers that this adds get a degree that is lower by `drop`.
         """
         mesh, levels = self.space.mesh, np.broadcast_to(levels, marked.shape)
         cells = {mesh.leaves[mesh.leaf[cell]]: cell for cell in np.flatnonzero(marked)}
@@ -97,18 +100,47 @@ class Spectra:
 
     def _halved(self, cell: Cell, along: Mask) -> Cell:
         relative = cell.widths / self.space.tree.widths
-        for axis in np.argsort(-relative, kind="stable").tolist():
-            if along[axis] and relative[axis] > SMALLEST:
-                cell = cell.mapped(partial(self.space.form.corners.halved, axis=axis))
-        return cell
+        return _halved(self.space.form, cell, np.flatnonzero(along & (relative > SMALLEST)).tolist())
 
-    def _graded(self, whole: Cell, toward: Numbers, levels: int, drop: int) -> Cell:
+    def _graded(self, whole: Cell, toward: Numbers, levels: int, drop: int, is_inner: bool = False) -> Cell:
         """A cell that was just halved, with the parts at its singular place halved `levels` more times."""
 
         def changed(part: Cell) -> Cell:
             touches = np.where(toward > 0, np.equal(part.high, whole.high), np.equal(part.low, whole.low))
             if not touches[toward != 0].all():
-                return part._replace(drop=drop)
-            return self._graded(self._halved(part, toward != 0), toward, levels - 1, drop) if levels else part
+                return part._replace(drop=drop * is_inner)
+            if not levels:
+                return part
+            return self._graded(self._halved(part, toward != 0), toward, levels - 1, drop, is_inner=True)
 
         return whole.mapped(changed) if toward.any() else whole
+
+
+def balanced(space: Space) -> Space:
+    """With cells halved until none is much longer, along a face, than its neighbour there.
+
+    A cell cannot follow many small neighbours. They would all be held back, and the iteration would be slow.
+    """
+    tree, form = space.tree, space.form
+    while len(form.box) > 1:
+        leaves = tree.leaves()
+        low, high = (np.array([leaf[end] for leaf in leaves]) for end in (0, 1))
+        least = high - low
+        for axis, (name, ends) in enumerate(form.box.items()):
+            pairs = neighbours(low, high, axis, ends if name in form.problem.periodic else None)
+            for own, other in pairs, pairs[::-1]:
+                np.minimum.at(
+                    least, own, np.where(np.arange(len(form.box)) == axis, np.inf, (high - low)[other])
+                )
+        is_long = high - low > MOST_IMBALANCE * least
+        axes = {leaves[k]: np.flatnonzero(is_long[k]).tolist() for k in np.flatnonzero(is_long.any(axis=1))}
+        if not axes:
+            break
+        tree = tree.mapped(lambda leaf, axes=axes: _halved(form, leaf, axes.get(leaf, [])))  # type: ignore[misc]
+    return space.on(tree)
+
+
+def _halved(form: Form, cell: Cell, axes: list[int]) -> Cell:
+    for axis in sorted(axes, key=lambda axis: -cell.widths[axis] / form.first_tree.widths[axis]):
+        cell = cell.mapped(partial(form.corners.halved, axis=axis))
+    return cell

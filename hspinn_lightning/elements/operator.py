@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from math import inf
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from torch import Tensor
 from hspinn_lightning.elements.block_fields import Iterate
 from hspinn_lightning.elements.block_residual import BlockResidual, Homotopy
 from hspinn_lightning.elements.blocks import Blocks
+from hspinn_lightning.elements.continuity import order_along
 from hspinn_lightning.elements.nonlocal_terms import IntegralRules
 from hspinn_lightning.elements.space import Space
 
@@ -136,6 +138,7 @@ class Operator:
         self._integrate(iterate)
         slopes = [term.slopes(iterate) for term in self.terms]
         couplings = [term.coupling(own) for term, own in zip(self.terms, slopes, strict=True)]
+        amplitudes = self._balanced(amplitudes, couplings[: len(self.interior)])
         local = amplitudes.new_zeros(len(self.space.mesh), len(amplitudes))
         for term, coupling in zip(self.interior, couplings, strict=False):
             parts = coupling * amplitudes.square()
@@ -155,6 +158,31 @@ class Operator:
                 self.fixed_sizes[term] if term in self.fixed_sizes else term.sizes(coupling, local, otherwise)
             )
         return slopes, sizes
+
+    def _balanced(self, amplitudes: Tensor, couplings: list[Tensor]) -> Tensor:
+        """Raised until fields that drive each other, in a linear and steady problem, do so equally strongly.
+
+        A weak field's rows would otherwise weigh far more than a strong one's, and least squares would make
+        its residuals small by falsifying what drives it. The ratio of two fields is the geometric mean of
+        their couplings' ratios in the two equations where those differ most, as in the balancing of a matrix.
+        """
+        form, count = self.space.form, len(amplitudes)
+        if count < 2 or form.evolution or not form.is_linear:
+            return amplitudes
+        logs = torch.cat([amplitudes.new_zeros(0, len(form.groups[0].rows), count), *couplings]).log() / 2
+        ratios = logs[..., None, :] - logs[..., None]  # (cells, equations, field, other field)
+        highest, lowest = (
+            ratios.nan_to_num(-inf, -inf, -inf).amax(1),
+            ratios.nan_to_num(inf, inf, inf).amin(1),
+        )
+        is_mutual = ratios.isfinite().sum(1) > 1
+        sums = torch.stack([torch.where(is_mutual, (highest + lowest) / 2, 0).sum(0), is_mutual.sum(0)])
+        total, cells = self.team.sum(sums)
+        orders = amplitudes.new_tensor(
+            [order_along(form.formulation, f, list(form.box)) for f in form.fields]
+        )
+        is_pair = (cells > 0) & (orders == orders[:, None])
+        return torch.maximum(amplitudes, torch.where(is_pair, (total / cells).exp() * amplitudes, 0).amax(1))
 
     def _integral_sizes(self, iterate: Iterate, amplitudes: Tensor) -> Tensor:
         sizes = amplitudes.new_zeros(len(self.unknowns))

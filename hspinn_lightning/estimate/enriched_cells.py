@@ -36,7 +36,9 @@ def enrich_cells(solution: Approximation, own: Space, allowance: Allowance) -> C
     spectra = Spectra(own, newton.iterate.coefficients, measuring.amplitudes)
     levels = min(LEVELS, MOST_LEVELS[len(own.form.box)] - 1)
     graded = spectra.refined(
-        mark(indicators) & spectra.is_singular & (before > ROUNDING), levels, layer_drop(own)
+        mark(indicators, len(own.form.box)) & spectra.is_singular & (before > ROUNDING),
+        levels,
+        layer_drop(own),
     )
     if (space := next(_affordable(own, graded, allowance), None)) is None:
         raise NoEstimate(TOO_COSTLY)

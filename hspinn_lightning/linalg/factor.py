@@ -17,17 +17,19 @@ from hspinn_lightning.linalg.dissection import Dissection
 from hspinn_lightning.linalg.face_system import FaceSystem
 from hspinn_lightning.linalg.pattern import Pattern
 
-LOW = 1
-"""The highest moment that is eliminated exactly in any case: the mean and the first moments reach far."""
-TYPICAL_RATE = 0.6
-"""The share of the error that an iteration leaves in an elliptic problem."""
+LOW = (1, 3, 5)
+"""The choices for the highest moment that is eliminated exactly, short of all."""
+ITERATIONS = 9
+"""For a digit in an elliptic problem, if next to nothing is eliminated. They fall with the share that is."""
 PATIENCE = 12
 """The iterations after which their rate is judged."""
 MOST_ITERATIONS = 200
-READ = 8.0
+READ = 11.0
 """The work of reading an entry of a matrix from memory, in floating-point operations."""
 CELL = 3e6
 """The work that the interpreter spends on each cell of a factorisation."""
+ITERATION = 3e7
+"""The same for each iteration, whatever its size."""
 
 
 @dataclass(frozen=True)
@@ -42,14 +44,34 @@ class Elimination:
     @classmethod
     def cheapest(cls, pattern: Pattern, digits: float, entries: float) -> "Elimination":
         """For a factor whose solves are to gain so many digits in all, and that may store so many entries."""
-        whole, low = cls.whole(pattern), cls(Dissection(pattern, LOW))
-        iterations = digits / -math.log10(TYPICAL_RATE)
-        is_cheaper = whole.work < low.work + iterations * low.iteration_work
-        return whole if is_cheaper and whole.entries <= max(entries, low.entries) else low
+        whole = cls.whole(pattern)
+        if whole.dissection.work < digits * ITERATION and whole.entries <= entries:
+            return whole
+
+        def work(choice: Elimination) -> float:
+            return (
+                choice.work + digits * choice.iterations * choice.iteration_work
+                if choice.iterations
+                else choice.work
+            )
+
+        choices = [*(cls(Dissection(pattern, low)) for low in LOW if low < whole.dissection.degree), whole]
+        fitting = [each for each in choices if each.entries <= entries]
+        return min(fitting, key=work) if fitting else min(choices, key=lambda each: each.entries)
 
     @classmethod
     def whole(cls, pattern: Pattern) -> "Elimination":
         return cls(Dissection(pattern, int(pattern.face_degrees.max(initial=0))))
+
+    @property
+    def iterations(self) -> float:
+        """About those for one digit."""
+        dissection = self.dissection
+        return (
+            0
+            if dissection.is_whole
+            else ITERATIONS * (1 - dissection.size / dissection.pattern.face_unknowns)
+        )
 
     @property
     def _face_entries(self) -> float:
@@ -98,7 +120,7 @@ class Elimination:
         return (
             READ * (products + 2 * dissection.entries + self._face_entries)
             + CELL / 10 * pattern.cells
-            + 10 * CELL
+            + ITERATION
         )
 
 

@@ -13,7 +13,7 @@ from hspinn_lightning.run.workspace import Workspace
 
 SHARE = 0.5
 """Of the training's work, which an estimate may take."""
-LEAST_WORK = 8e10
+LEAST_WORK = 6e10
 """The operations that an estimate may take however short the training was: some seconds on one thread."""
 
 

@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from hspinn_lightning.elements.cost import growth
-from hspinn_lightning.elements.marking import Spectra
+from hspinn_lightning.elements.marking import Spectra, balanced
 from hspinn_lightning.elements.space import Space
 from hspinn_lightning.geometry.surfaces import Array, Mask
 
-GAIN = 30.0
-"""What a round aims to divide the indicators by."""
-SHARE = 0.15
+GAIN = {1: 30.0, 2: 30.0, 3: 5.0}
+"""By dimension, what a round aims to divide the indicators by."""
+SHARE = {1: 0.15, 2: 0.15, 3: 0.05}
 """The least share of the cells that is marked. A threshold alone would feed nothing but singular corners."""
 NEGLIGIBLE = 1e-3
 """No cell is marked whose indicator is below this share of the largest."""
@@ -27,10 +27,12 @@ LEAST_GROWTH = 1.4
 """A round solves on all cells, so it is not worth its cost unless the space grows by this factor."""
 
 
-def mark(indicators: Array) -> Mask:
+def mark(indicators: Array, dimension: int) -> Mask:
     """The cells within `GAIN` of the worst, and at least the `SHARE` of all."""
     worst = indicators.max()
-    return indicators >= TIE * max(min(np.quantile(indicators, 1 - SHARE), worst / GAIN), NEGLIGIBLE * worst)
+    return indicators >= TIE * max(
+        min(np.quantile(indicators, 1 - SHARE[dimension]), worst / GAIN[dimension]), NEGLIGIBLE * worst
+    )
 
 
 def layer_drop(space: Space) -> int:
@@ -45,9 +47,11 @@ def grading(norms: Sequence[float], levels: int, dimension: int) -> tuple[float,
     `norms` are those of the indicators, round by round.
     """
     if len(norms) < 2:
-        return 2.0, 0
+        return 2.0, 2  # the error at a re-entrant corner halves with its cell, or nearly
     gain = max(norms[-2] / (norms[-1] or 1), 1) ** (1 / (1 + levels)) + 0.01
-    return gain, min(levels + 2, MOST_LEVELS[dimension], max(1, round(math.log(GAIN) / math.log(gain)) - 1))
+    return gain, min(
+        levels + 2, MOST_LEVELS[dimension], max(1, round(math.log(GAIN[2]) / math.log(gain)) - 1)
+    )
 
 
 def adapted(
@@ -59,13 +63,18 @@ def adapted(
         return uniform
     # A singular cell is halved until it has caught up with the worst one.
     behind = np.log(worst / indicators.clip(min=1e-300) * TIE**0.5).clip(min=0) / math.log(gain)
-    own_levels, marked = (levels - np.floor(behind)).clip(min=0).astype(int), mark(indicators)
-    finer = wanted = spectra.refined(marked, own_levels, layer_drop(space))
+    own_levels, marked = (
+        (levels - np.floor(behind)).clip(min=0).astype(int),
+        mark(indicators, len(space.form.box)),
+    )
+    finer = wanted = balanced(spectra.refined(marked, own_levels, layer_drop(space)))
     share = marked.mean()
     while not fits(finer):
         share *= 0.7
-        finer = spectra.refined(
-            indicators >= 0.999 * np.quantile(indicators, 1 - share), own_levels, layer_drop(space)
+        finer = balanced(
+            spectra.refined(
+                indicators >= 0.999 * np.quantile(indicators, 1 - share), own_levels, layer_drop(space)
+            )
         )
         if share < 0.01 or growth(space, finer)[0] < LEAST_GROWTH:
             return wanted

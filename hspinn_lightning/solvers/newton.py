@@ -34,7 +34,7 @@ DAMPINGS = (1 / 2, 1 / 4, 1 / 8, 1 / 32)
 """The shares of a correction that are tried if the whole of it does not help."""
 ROUNDING = 1e-14
 """The least relative correction that is worth making."""
-BELOW_RESIDUAL = 1e-4
+BELOW_RESIDUAL = 1e-3
 """A steady solve corrects to this share of the residual that its space leaves, if that is below its goal."""
 STAGNANT = 1e-5
 """If no share of a smaller correction helps, rounding or a kink is the cause: the solve is done."""
@@ -57,7 +57,12 @@ class Newton:
         self.operator, self.iterate, self.amplitudes = operator, iterate, amplitudes
         self.cost = cost_of(space) if digits is None else Cost(space, digits)
         self.size = 0.0  # of the last correction
-        self._is_exact = space.form.is_linear and not space.is_diagonalised  # whether one factor solves it
+        # Whether one factor solves it. Bounds make the constants nonlinear functions of their offsets.
+        self._is_exact = (
+            space.form.is_linear
+            and not space.is_diagonalised
+            and not (space.form.problem.bounds and not space.form.problem.observations)
+        )
         self._conserves = not space.form.evolution and not space.form.problem.observations
         self._anchor: dict[str, Any] | None = None  # where the factor in use was taken
         self._jacobian: Jacobian | None = None
@@ -121,7 +126,7 @@ class Newton:
         best, last, count = self._corrected(first, goal, enough, conserves_now)
         self.iterate, self.size = best or self.iterate, last.size
         # Constants that are found by least squares need the Jacobian at their own solution.
-        if not first.change.offsets.any() or is_fresh and first.size < max(enough, 1e-7):
+        if self._is_exact or not first.change.offsets.any() or is_fresh and first.size < max(enough, 1e-7):
             is_small = (
                 last.size <= goal or last.size <= enough and (is_fresh or last.size < 1e-3 * first.size)
             )
@@ -165,11 +170,13 @@ class Newton:
         coefficients[:, :, known:, : change.coefficients.shape[3]].add_(change.coefficients, alpha=share)
         return Iterate(coefficients, iterate.offsets + share * change.offsets)
 
-    def _is_met(self, correction: Correction, goal: float) -> bool:
-        if self._conserves and correction.size <= goal:
-            residual = float(self.space.team.sum(correction.rest.square().sum()).sqrt())
+    def _is_met(self, correction: Correction, goal: float, rate: float = 1.0) -> bool:
+        """Whether this correction, or the next one at this rate, is too small to matter."""
+        if self._conserves and rate * correction.size <= goal:
+            rest = correction.rest - self._multipliers(correction)
+            residual = float(self.space.team.sum(rest.square().sum()).sqrt())
             goal = min(goal, BELOW_RESIDUAL * residual)
-        return correction.size <= max(goal, ROUNDING)
+        return rate * correction.size <= max(goal, ROUNDING)
 
     def _corrected(
         self, first: Correction, goal: float, enough: float, conserves: bool
@@ -182,14 +189,19 @@ class Newton:
             return iterate, first, 0
         multipliers = self._multipliers(first) if conserves else first.rest.new_zeros(())
         images, effects = [(*iterate, multipliers)], [first.effect]
+        slowest = 0.0  # of the rates at which the corrections fell
         for count in range(1, MOST_CORRECTIONS + 1):  # noqa: B007
             now = self._correction(iterate, multipliers)
             image = self._moved(iterate, now.change)
             misses = 0 if now.size < PROGRESS * least.size else misses + 1
+            slowest = max(slowest, now.size / (least.size or 1))
+            rate = min(3 * slowest, 1) if self._is_exact and count > conserves else 1
             if now.size < least.size or self._is_exact and not best and now.size < math.inf:
                 best, least = image if now.size < 0.3 * least.size else iterate, now
             patience = 2 if least.size < enough else 5 if self._is_exact else 3
-            if self._is_met(least, goal) or misses >= patience or not best or now.size == math.inf:
+            if self._is_met(least, goal, rate):
+                return best, least._replace(size=rate * least.size), count
+            if misses >= patience or not best or now.size == math.inf:
                 break
             images = [*images[-MEMORY:], (*image, self._multipliers(now) if conserves else multipliers)]
             effects = [*effects[-MEMORY:], now.effect]
@@ -211,4 +223,6 @@ class Newton:
 def cost_of(space: Space) -> Cost:
     """With the digits that one factor usually serves for: many windows, or many columns of a fit."""
     form = space.form
-    return Cost(space, 60 if form.evolution or form.problem.observations else 8 if form.is_linear else 16)
+    if form.evolution or form.problem.observations:
+        return Cost(space, 60)
+    return Cost(space, (5 if form.is_linear else 9) + 16 * bool(form.integrals or form.problem.unknowns))

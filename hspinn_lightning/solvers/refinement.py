@@ -11,7 +11,7 @@ import numpy as np
 from hspinn_lightning.elements.block_fields import Iterate
 from hspinn_lightning.elements.cost import SECOND, available_bytes, growth
 from hspinn_lightning.elements.indicators import Indicators, indicators
-from hspinn_lightning.elements.marking import Spectra
+from hspinn_lightning.elements.marking import Spectra, balanced
 from hspinn_lightning.elements.operator import Operator
 from hspinn_lightning.elements.oscillation import Oscillation
 from hspinn_lightning.elements.projection import project
@@ -71,6 +71,7 @@ class Refinement(Solver):
         self.solved, self.state.began_at = None, self.work
         if not self.work and not self.parts:
             self._see_narrow_sources()
+            self.space = balanced(self.space)
         for part in "mesh", "points", "pattern":
             self.space.team.poll()
             getattr(self.space, part)
@@ -105,8 +106,8 @@ class Refinement(Solver):
         """To well below the error of the space, which the last change bounds. Continuation needs less."""
         if self.state.continuation < 1:
             return newton.step(1e-3, 1e-2)
-        enough = min(1e-5, max(1e-3 * min(self.state.changes, default=1), 1e-10))
-        return newton.step(enough / 10, enough)
+        enough = min(1e-4, max(1e-3 * min(self.state.changes, default=1), 1e-10))
+        return newton.step(enough / 3, enough)
 
     def _retreat(self, newton: Newton) -> None:
         """Back to the last solution, with the continuation parameter halfway there in its logarithm."""
@@ -167,7 +168,7 @@ class Refinement(Solver):
         changes, norms, tolerance = self.state.changes, self.state.indicators, self.aim.tolerance
         if changes[-1] < 1e-3 * tolerance and norms[-1] < tolerance or norms[-1] < 1e-14:
             return True  # nothing is left to gain
-        if len(changes) > 1 and max(changes[-1], norms[-1]) < 1e-10 and norms[-1] > norms[-2] / 3:
+        if len(changes) > 1 and changes[-1] < 1e-10 and norms[-1] > norms[-2] / 3:
             return True  # at rounding
         last = zip(changes[-3:], norms[-3:], strict=True)
         if len(changes) > 3 and all(change > max(100 * norm, 0.05) for change, norm in last):

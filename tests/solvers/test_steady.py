@@ -227,9 +227,9 @@ def test_constants_in_an_equation_and_a_condition_are_fitted(solve):
 
 def test_at_the_memory_limit_the_best_so_far_is_kept_and_the_message_says_what_to_do(solve, capsys):
     pde = hs.PDE(SQUARE, ["-laplace(u) = 1"], ["u = 0 on boundary"])
-    run = solve(pde, tolerance=1e-13, memory=0.1)
+    run = solve(pde, tolerance=1e-13, memory=0.5)
     assert run.summary["stopped_by"] == "memory"
-    assert "over 0.1 GiB of memory. To allow more, raise model.memory" in capsys.readouterr().out
+    assert "over 0.5 GiB of memory. To allow more, raise model.memory" in capsys.readouterr().out
     assert hs.load(run.folder)(x=0.5, y=0.5)["u"] == pytest.approx(0.0736713533, abs=1e-5)
     resumed = solve(pde, {"max_steps": run.trainer.global_step + 1}, run.last, tolerance=1e-13)
     assert resumed.summary["patches"]["cells"] > run.summary["patches"]["cells"]
