@@ -85,6 +85,21 @@ def material(random):
     }
 
 
+def drift(random):
+    """The velocity (a, b) = (0.4, 0.2) and the diffusivity D = 0.02 of a plume in (x, y, t), by marches."""
+    x, y, t = random.random((3, 400))
+    u = np.exp(-((x - 0.3 - 0.4 * t) ** 2 + (y - 0.4 - 0.2 * t) ** 2) / (0.02 + 0.08 * t)) / (1 + 4 * t)
+    return {
+        "domain": SQUARE | {"t": [0, 1]},
+        "define": {"u0": "exp(-((x - 0.3 - 0.4*t)^2 + (y - 0.4 - 0.2*t)^2)/(0.02 + 0.08*t))/(1 + 4*t)"},
+        "equations": ["u_t + a*u_x + b*u_y = D*laplace(u)"],
+        "conditions": ["u = u0 on boundary", "u = u0 on t = 0"],
+        "unknowns": {"a": 0, "b": 0, "D": {"guess": 0.1, "min": 0}},
+        "observations": {"x": x, "y": y, "t": t, "u": u + random.normal(0, 0.005, 400)},
+        "exact": {"u": "u0"},
+    }
+
+
 def fit(spec, estimate):
     """The summary of a run with default settings."""
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
@@ -119,10 +134,10 @@ def function(case, draws):
 
 
 def main():
-    functions = {case.__name__: case for case in (conductivity, diffusivity, material)}
+    functions = {case.__name__: case for case in (conductivity, diffusivity, material, drift)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help=f"of constants, {', '.join(functions)}; all if none")
-    parser.add_argument("--draws", type=int, help="of the noise; 100 for the constants, and 3 for a function")
+    parser.add_argument("--draws", type=int, help="of the noise; 100 for the constants, and 3 for the others")
     arguments = parser.parse_args()
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     for name in arguments.cases or ["constants", *functions]:

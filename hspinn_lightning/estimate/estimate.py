@@ -23,7 +23,7 @@ from hspinn_lightning.estimate.probes import Probes, difference, reached, worst
 from hspinn_lightning.estimate.residuals import THRESHOLD, measure
 from hspinn_lightning.estimate.second_network import SecondNetwork, second_network, train_on_error
 from hspinn_lightning.estimate.uncertainty import Uncertainty
-from hspinn_lightning.fitting.expansions import form_of
+from hspinn_lightning.fitting.choice import form_of
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.loss.shared_error import SharedError, shared_errors
 from hspinn_lightning.problem.sampling import Array, Columns
@@ -204,7 +204,8 @@ def _cases(
         if not own.network.patchwork and unsuited(own):
             break
         is_known = known and known.formulation is own.formulation and not known.weights
-        cases.append((member, own, known if is_known else form_of(own.formulation)))
+        axes = own.network.patchwork.box if own.network.patchwork else ()
+        cases.append((member, own, known if is_known else form_of(own.formulation, axes=axes)))
     return list(cases) or [({}, restated(solution, {}), None)]
 
 

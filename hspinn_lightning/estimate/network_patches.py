@@ -7,7 +7,7 @@ from hspinn_lightning.elements.space import Space
 from hspinn_lightning.estimate.allowance import TOO_COSTLY, Allowance, NoEstimate
 from hspinn_lightning.estimate.comparison import UNSOLVED, Comparison, share_moved, solve_work
 from hspinn_lightning.estimate.probes import Probes
-from hspinn_lightning.fitting.fit import Fit
+from hspinn_lightning.fitting.choice import fit_on
 from hspinn_lightning.solvers.march import March
 from hspinn_lightning.solvers.refinement import Refinement
 from hspinn_lightning.solvers.replay import ROUNDING
@@ -27,9 +27,9 @@ NETWORK_WORK = 60
 def patch_network(probes: Probes, form: Form, residual: float, allowance: Allowance) -> Comparison:
     """`residual` is the network's."""
     space = Space.first(form, probes.solution, residual < KEEP_NETWORK, allowance.team, allowance.memory)
-    if form.evolution:
+    if form.evolution and not form.problem.observations:
         return _marched(probes, space, min(residual / 100, 1e-4), allowance)
-    solver, found = (Fit if form.problem.observations else Refinement)(space, Aim()), None
+    solver, found = (fit_on if form.problem.observations else Refinement)(space, Aim()), None
     changes: list[float] = []
     for _ in _steps(solver, allowance):
         if solver.is_due and solver.parts and solver.state.reached == 1:

@@ -16,7 +16,6 @@ from hspinn_lightning.ansatz.legendre import basis_functions, exponents
 from hspinn_lightning.elements.form import Form
 from hspinn_lightning.geometry.places import Boundary, Section
 from hspinn_lightning.geometry.surfaces import Array
-from hspinn_lightning.loss.formulation import Formulation
 from hspinn_lightning.loss.terms import Group
 from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.problem.unknowns import TERMS
@@ -139,7 +138,3 @@ class FitForm(Form):
         interior, *others = super().groups
         own = [interior.rows[0]._replace(residual=symbol(each.name)) for each in self.expansions]
         return [replace(interior, rows=[*interior.rows, *own]), *others]
-
-
-def form_of(formulation: Formulation, weights: Mapping[str, float] | None = None) -> Form:
-    return (FitForm if formulation.problem.observations else Form)(formulation, weights)

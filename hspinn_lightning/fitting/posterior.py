@@ -46,12 +46,13 @@ class Readings:
     """The linearised readings of one field, in its units."""
 
     rows: Array  # [S | r] with respect to θ, compressed to a triangle
-    outside: float  # the squared misfit that the triangle leaves out
     count: int
-    followed: float  # the degrees of freedom that the fields spend on them, where conditions are missing
-    doubt: float  # how far they move if an equation is weighted otherwise: an error of the discretisation
     amplitude: float
-    weight: float  # of one reading in the solve for the fields, beside the rows of the equations
+    doubt: float  # how far the error of the discretisation moves them
+    # Where the readings are rows of the solve for the fields:
+    weight: float = 0.0  # of one of them, beside the rows of the equations
+    followed: float = 0.0  # the degrees of freedom that the fields spend on them, if conditions are missing
+    outside: float = 0.0  # the squared misfit that the triangle leaves out
 
 
 @dataclass(frozen=True)

@@ -39,7 +39,7 @@ LEAST_WEIGHT = 1 / 30
 
 def observed(space: Space) -> dict[str, Group]:
     """The groups of readings, by the name of what was read."""
-    groups = (each for each in space.form.groups if each.role == "observations")
+    groups = (each for each in space.form.formulation.groups if each.role == "observations")
     return {each.rows[0].term.removeprefix("observations_"): each for each in groups}
 
 

@@ -52,6 +52,17 @@ def missing_conditions(problem: Problem) -> list[str]:
     return list(dict.fromkeys(problem.findings["missing"]))
 
 
+def has_exact_boundary_conditions(problem: Problem) -> bool:
+    """Whether none is missing and none is to spare, in a problem in time. Readings do not count."""
+    slopes = [slopes_of(each.residual, problem.fields) for each in problem.equations]
+    for piece in (piece for piece in problem.region.pieces if not is_axis(piece, problem.scope)):
+        values = _values(problem, Boundary(problem.region, ((piece, sympy.true),)))
+        needed, cover = _needed(problem, slopes, values), _cover(problem, piece, values)
+        if np.any(sum(holds for _, holds in cover) != sum(needed.values())):
+            return False
+    return not problem.parts
+
+
 def _stated(problem: Problem, field: str) -> str:
     """The two parts of a complex field get the same sentence, which is then said once."""
     return next(name for name, parts in problem.stated_fields.items() if field in parts)

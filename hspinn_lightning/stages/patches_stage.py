@@ -16,8 +16,7 @@ from hspinn_lightning.elements.form import Form
 from hspinn_lightning.elements.space import Space, offsets_of
 from hspinn_lightning.errors import InputError
 from hspinn_lightning.estimate.probes import reached, within_reach
-from hspinn_lightning.fitting.expansions import form_of
-from hspinn_lightning.fitting.fit import Fit
+from hspinn_lightning.fitting.choice import fit_on, form_of
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.loss.formulation import Formulation
 from hspinn_lightning.loss.objective import Batch, Objective
@@ -84,7 +83,9 @@ class PatchesStage(Stage):
         run, stored = self.run, _on(self._stored, self.run.x.detach())
         is_fixed = (run.settings["weighting"] or {}).get("class_path") == "Fixed"
         weights = dict(zip(run.formulation.terms, run.progress.weights.tolist(), strict=True))
-        form = form_of(run.formulation, weights if is_fixed else None)
+        form = form_of(
+            run.formulation, weights if is_fixed else None, stored["patchwork"]["box"] if stored else ()
+        )
         if stored:
             start = Approximation(run.formulation, run.network(stored["network"]), stored["start"])
             with_network = stored["patchwork"]["with_network"]
@@ -95,8 +96,8 @@ class PatchesStage(Stage):
         )
         is_patient = run.settings["is_patient"] or self.planned is not None
         aim = Aim(run.settings["tolerance"], run.settings["accuracy"], is_patient)
-        steady = ModeRefinement if form.problem.modes else Fit if form.problem.observations else Refinement
-        solver = (March if form.evolution else steady)(space, aim)
+        steady = ModeRefinement if form.problem.modes else Refinement
+        solver = (fit_on if form.problem.observations else March if form.evolution else steady)(space, aim)
         if stored:
             solver.restore(stored["solver"], Patchwork(**stored["patchwork"]), stored["offsets"])
         return solver

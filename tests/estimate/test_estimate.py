@@ -12,7 +12,7 @@ from hspinn_lightning.estimate import second_network
 from hspinn_lightning.estimate.allowance import Allowance
 from hspinn_lightning.estimate.comparison import solve_work, space_of
 from hspinn_lightning.estimate.estimate import estimate_error
-from hspinn_lightning.fitting.expansions import form_of
+from hspinn_lightning.fitting.choice import form_of
 from hspinn_lightning.fitting.refit import Refit
 
 LINE, SQUARE, FEW = {"x": [0, 1]}, {"x": [0, 1], "y": [0, 1]}, {"interior": 128}
