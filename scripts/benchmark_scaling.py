@@ -10,6 +10,7 @@ import tempfile
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from time import perf_counter
 from unittest import mock
@@ -44,8 +45,8 @@ def warm_up() -> None:
     measured(hs.PDE({"x": [0, 1]}, ["u_xx = sin(x)"], ["u = 0 on boundary"]))
 
 
-def on_cells(count: int) -> tuple[int, float, float]:
-    """One step on count × count cells. The coefficient varies, so no two cells share a factor."""
+def on_cells(count: int, dimension: int = 2) -> tuple[int, float, float]:
+    """One step on so many cells along each axis. The coefficient varies, so no two cells share a factor."""
 
     def halved(cell: Cell) -> Cell:
         axis = int(cell.widths.argmax())
@@ -53,8 +54,11 @@ def on_cells(count: int) -> tuple[int, float, float]:
         return cell.split(axis, (round(cell.low[axis] * count) + inside // 2) / count) if inside > 1 else cell
 
     warm_up()
-    first, tree = Space.first, Cell((0.0, 0.0), (1.0, 1.0)).grown(halved)
-    pde = hs.PDE({"x": [0, 1], "y": [0, 1]}, ["-div(exp(x*y + x)*grad(u)) = 1"], ["u = 0 on boundary"])
+    names = "xyz"[:dimension]
+    first, tree = Space.first, Cell((0.0,) * dimension, (1.0,) * dimension).grown(halved)
+    pde = hs.PDE(
+        dict.fromkeys(names, (0, 1)), [f"-div(exp({'*'.join(names)} + x)*grad(u)) = 1"], ["u = 0 on boundary"]
+    )
     with mock.patch.object(Space, "first", lambda *arguments: replace(first(*arguments), tree=tree)):
         model, memory = measured(pde, patches={"steps": 1})
     return model.run.stage.scalars()["cells"], model.progress.seconds, memory
@@ -106,7 +110,7 @@ def predicting(config: str, checkout: Path, edge: int) -> tuple[float, float]:
 
 
 def main() -> None:
-    parser, cases = argparse.ArgumentParser(description=__doc__), ["cells", "span", "predict"]
+    parser, cases = argparse.ArgumentParser(description=__doc__), ["cells", "solid", "span", "predict"]
     parser.add_argument("--cases", nargs="+", choices=cases, default=cases)
     parser.add_argument("--release", type=Path, help="a checkout that `predict` is compared with")
     parser.add_argument("--cells", type=int, default=12, help="along an edge, in the small run")
@@ -116,6 +120,8 @@ def main() -> None:
     print(machine())
     if "cells" in options.cases:
         tenfold(on_cells, (options.cells, round(options.cells * 10**0.5)), "cells", "seconds", "memory (MB)")
+    if "solid" in options.cases:
+        tenfold(partial(on_cells, dimension=3), (5, 11), "cells", "seconds", "memory (MB)")
     if "span" in options.cases:
         columns = (
             "windows",

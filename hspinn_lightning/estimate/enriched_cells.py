@@ -32,6 +32,7 @@ def enrich_cells(solution: Approximation, own: Space, allowance: Allowance) -> C
     measuring = kind(own, solution, 1.0, allowance.left)
     newton = measuring.newton_at_latest()
     indicators = measuring.judge(newton).cells
+    allowance.spend(newton.cost.layout + 3 * newton.cost.residual)
     before = max(float(np.linalg.norm(indicators)), ROUNDING)
     spectra = Spectra(own, newton.iterate.coefficients, measuring.amplitudes)
     levels = min(LEVELS, MOST_LEVELS[len(own.form.box)] - 1)
