@@ -22,7 +22,7 @@ class Cost:
     """On all ranks together. `digits` is what the solves with one factor are expected to gain in all."""
 
     def __init__(self, space: Space, digits: float) -> None:
-        self._space, self._digits = space, digits
+        self._space, self.digits = space, digits
         self._fields = len(space.form.fields)
         self._factors = (space.stages + 1) // 2 if space.is_diagonalised else 1
         self._bytes_an_entry = (16 if space.is_diagonalised else 8) * self._factors
@@ -48,7 +48,7 @@ class Cost:
 
     @cached_property
     def elimination(self) -> Elimination:
-        return Elimination.cheapest(self._space.pattern, self._digits, self.entries)
+        return Elimination.cheapest(self._space.pattern, self.digits, self.entries)
 
     @property
     def bytes(self) -> float:

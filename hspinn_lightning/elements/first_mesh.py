@@ -30,7 +30,7 @@ SLENDER = 1.6
 """A cell whose sides differ by more than this factor is not counted as square."""
 
 
-class Wall(NamedTuple):
+class Plane(NamedTuple):
     """A rectangle across one axis, on which faces of cells are to lie."""
 
     axis: int
@@ -43,10 +43,10 @@ class Wall(NamedTuple):
         return bool((self.low < cell.high - slack).all() and (self.high > cell.low + slack).all())
 
 
-def _wall(axis: int, at: float, low: Iterable[float], high: Iterable[float]) -> Wall:
+def _plane(axis: int, at: float, low: Iterable[float], high: Iterable[float]) -> Plane:
     ends = np.array([list(low), list(high)])
     ends[:, axis] = at
-    return Wall(axis, at, *ends)
+    return Plane(axis, at, *ends)
 
 
 class Corners:
@@ -99,7 +99,7 @@ def first_tree(formulation: Formulation, box: Box, materials: Materials, known: 
     return root.grown(divided)
 
 
-def _shells(problem: Problem, box: Box) -> list[tuple[Wall, float]]:
+def _shells(problem: Problem, box: Box) -> list[tuple[Plane, float]]:
     """Nested boxes around each source at a point or on a line, the largest first, down to that of its kernel.
 
     A wall comes with the least distance that it keeps from other faces. The kernel's own keep none.
@@ -114,12 +114,12 @@ def _shells(problem: Problem, box: Box) -> list[tuple[Wall, float]]:
             outer[:, axes] = point - SHELL * half, point + SHELL * half
             for ends in inner:
                 walls = zip(axes, ends.tolist(), half / 2 * bool(level), strict=True)
-                found += [(-level, _wall(axis, at, *outer), margin) for axis, at, margin in walls]
+                found += [(-level, _plane(axis, at, *outer), margin) for axis, at, margin in walls]
             inner, half, level = outer[:, axes], SHELL * half, level + 1
     return [(wall, margin) for _, wall, margin in sorted(found, key=lambda each: each[0])]
 
 
-def _interfaces(problem: Problem, box: Box, materials: Materials) -> Iterator[Wall]:
+def _interfaces(problem: Problem, box: Box, materials: Materials) -> Iterator[Plane]:
     """The planes at which data are switched. The sides of `in rectangle` reach no further than it does."""
     root, conjunctions = box_cell(box), set()
 
@@ -141,7 +141,7 @@ def _interfaces(problem: Problem, box: Box, materials: Materials) -> Iterator[Wa
         for axis, name in enumerate(box):
             every = np.array(materials.planes[name])
             for at in planes(problem, name, own) if len(every) else ():
-                yield _wall(axis, float(every[abs(every - at).argmin()]), low, high)
+                yield _plane(axis, float(every[abs(every - at).argmin()]), low, high)
 
 
 def _extent(problem: Problem, box: Box, conjunction: sympy.And) -> tuple[list[float], list[float]]:
@@ -158,7 +158,7 @@ def _extent(problem: Problem, box: Box, conjunction: sympy.And) -> tuple[list[fl
     return low, high
 
 
-def _flat_pieces(problem: Problem, box: Box) -> Iterator[Wall]:
+def _flat_pieces(problem: Problem, box: Box) -> Iterator[Plane]:
     """The flat pieces of a solid's boundary that lie across an axis. In the plane, `Corners` finds those."""
     axes = [list(box).index(x) for x in problem.space]
     for patch in (piece.patch for piece in problem.region.pieces if len(axes) == 3):
@@ -166,10 +166,10 @@ def _flat_pieces(problem: Problem, box: Box) -> Iterator[Wall]:
             low, high = np.array(box_cell(box)[:2])
             low[axes], high[axes] = patch.bounds
             axis = axes[int(np.abs(patch.inward).argmax())]
-            yield _wall(axis, float(low[axis]), low, high)
+            yield _plane(axis, float(low[axis]), low, high)
 
 
-def _layers(formulation: Formulation, box: Box) -> Iterator[Wall]:
+def _layers(formulation: Formulation, box: Box) -> Iterator[Plane]:
     """Planes that close in on a thin boundary layer, which a mask betrays by rising within its thickness.
 
     Least squares on cells that are too thick for the layer would smear it over the whole region.
@@ -186,4 +186,6 @@ def _layers(formulation: Formulation, box: Box) -> Iterator[Wall]:
                 # The secant's slope levels off inside the layer, far above its value outside.
                 slopes = abs(function(middle | {name: places})) / depths
                 if 10 * slopes[0] < slopes[-1] < 1.1 * slopes[-2]:
-                    yield from (_wall(axis, at, *root[:2]) for at in places[slopes < slopes[-1] / 2].tolist())
+                    yield from (
+                        _plane(axis, at, *root[:2]) for at in places[slopes < slopes[-1] / 2].tolist()
+                    )

@@ -37,9 +37,13 @@ class Comparison(NamedTuple):
     is_coarser: bool = False  # whether it is the worse of the two, since nothing better could be afforded
     findings: dict[str, Any] | None = None  # of its fit to the readings, if it made its own
 
-    def as_coarser(self) -> "Comparison":
-        """For one whose indicators are `saturation` times those of the given solution."""
-        return self._replace(saturation=1 / float(np.clip(self.saturation, *COARSER)), is_coarser=True)
+    def as_coarser(self, trust: float = 0.0) -> "Comparison":
+        """For one whose indicators are `saturation` times those of the given solution.
+
+        Its error is taken to be at least `trust` times that ratio larger, even if that lies beyond `COARSER`.
+        """
+        ratio = max(float(np.clip(self.saturation, *COARSER)), trust * self.saturation)
+        return self._replace(saturation=1 / ratio, is_coarser=True)
 
 
 def space_of(solution: Approximation, form: Form, tree: Cell, allowance: Allowance) -> Space:
@@ -62,7 +66,7 @@ def enriched(space: Space, by: int) -> Space:
 def solve_work(space: Space) -> float:
     """About the work of one solve from a good guess; infinite if it does not fit into memory."""
     cost = cost_of(space)
-    return cost.layout + cost.factor + 3 * cost.correction if cost.fits else np.inf
+    return cost.layout + cost.factor + min(cost.digits / 2, 12) * cost.correction if cost.fits else np.inf
 
 
 def share_moved(before: Approximation, after: Approximation, probes: Probes) -> float:

@@ -22,6 +22,8 @@ from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.solvers.adaptation import MOST_LEVELS, layer_drop, mark
 from hspinn_lightning.solvers.replay import ROUNDING
 
+TRUST = 1 / 3
+"""The share of the indicators' ratio that a lower degree surely adds to the error."""
 LEVELS = 2
 """A higher degree gains little at a singular place, so cells there are graded by so many levels."""
 
@@ -53,7 +55,7 @@ def enrich_cells(solution: Approximation, own: Space, allowance: Allowance) -> C
         if solver.solved:
             found = Comparison(solver.solution, solver.state.indicators[-1] / before)
             if is_coarser:
-                return found.as_coarser()
+                return found.as_coarser(TRUST)
             if found.saturation < ENOUGH or solver.is_spent:
                 break
     # A fit stops at the noise, on cells so coarse that a higher degree may do worse.

@@ -79,7 +79,7 @@ class _Part(NamedTuple):
     nodes: Indices  # (n, nodes), by their tags
 
 
-class _Numbers:
+class _Tokens:
     """The numbers of a section, taken one after the other. `kind` is i (int), s (size_t) or d (double)."""
 
     def __init__(self, body: bytes, binary: dict[str, str] | None) -> None:
@@ -178,9 +178,9 @@ def _version_2(
 ) -> tuple[Indices, Points, list[_Part]]:
     """An element is listed once for each of its groups."""
 
-    def opened(name: str) -> tuple[int, _Numbers]:
+    def opened(name: str) -> tuple[int, _Tokens]:
         count, _, body = sections[name].lstrip().partition(b"\n")
-        return int(count), _Numbers(body, binary)
+        return int(count), _Tokens(body, binary)
 
     count, numbers = opened("Nodes" if "Nodes" in sections else "ParametricNodes")
     if "Nodes" in sections:
@@ -222,16 +222,16 @@ def _version_4(
     is_old = version < 4.1
     name = "PartitionedEntities" if "PartitionedEntities" in sections else "Entities"
     groups = (
-        _entities(_Numbers(sections[name], binary), name != "Entities", is_old) if name in sections else {}
+        _entities(_Tokens(sections[name], binary), name != "Entities", is_old) if name in sections else {}
     )
 
-    def blocks(numbers: _Numbers) -> Iterator[tuple[int, int, int, int]]:
+    def blocks(numbers: _Tokens) -> Iterator[tuple[int, int, int, int]]:
         for _ in range(numbers.take("s", 2 if is_old else 4)[0]):
             first, second, kind = numbers.take("i", 3)
             dimension, entity = (second, first) if is_old else (first, second)
             yield dimension, entity, kind, numbers.take("s")[0]
 
-    numbers, tags, points = _Numbers(sections["Nodes"], binary), [np.empty((0, 1), int)], [np.empty((0, 3))]
+    numbers, tags, points = _Tokens(sections["Nodes"], binary), [np.empty((0, 1), int)], [np.empty((0, 3))]
     for dimension, _, is_parametric, count in blocks(numbers):
         coordinates = "d", 3 + is_parametric * (dimension % 3)
         if is_old:
@@ -240,7 +240,7 @@ def _version_4(
             [own], [found] = numbers.rows(count, ("s", 1)), numbers.rows(count, coordinates)
         tags.append(own)
         points.append(found[:, :3])
-    numbers, parts, meshed = _Numbers(sections["Elements"], binary), [], set()
+    numbers, parts, meshed = _Tokens(sections["Elements"], binary), [], set()
     for dimension, entity, element_type, count in blocks(numbers):
         [rows] = numbers.rows(count, ("i" if is_old else "s", 1 + _count_of_nodes(element_type)))
         parts.append(_Part(element_type, groups.get((dimension, entity), ()), rows[:, 1:]))
@@ -254,9 +254,7 @@ def _version_4(
     return np.concatenate(tags)[:, 0], np.concatenate(points), parts
 
 
-def _entities(
-    numbers: _Numbers, is_partitioned: bool, is_old: bool
-) -> dict[tuple[int, int], tuple[int, ...]]:
+def _entities(numbers: _Tokens, is_partitioned: bool, is_old: bool) -> dict[tuple[int, int], tuple[int, ...]]:
     """The tags of the physical groups of each (dimension, entity)."""
     groups = {}
     if is_partitioned:

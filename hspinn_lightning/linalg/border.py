@@ -18,9 +18,9 @@ DEPENDENT = 1e-12
 
 
 def solve_twice(factor: Factor, columns: Tensor) -> tuple[Tensor, Tensor]:
-    """`Factor.solve` with its remainder, after one step of iterative refinement."""
+    """`Factor.solve` with its remainder, to four digits and then refined once against rounding."""
     first, rest = factor.solve(columns, tolerance=1e-4, rest=True)
-    second, rest = factor.solve(rest, tolerance=1e-4, rest=True)
+    second, rest = factor.solve(rest, tolerance=0.3, rest=True)
     return first + second, rest
 
 
@@ -40,7 +40,9 @@ class Border:
 
         self._y, self._jy, self._root = slopes, columns[:, :0], direct[:, :0]
         if count:
-            self._y, self._jy = factor.solve(columns.new_zeros(len(columns), count), slopes, rest=True)
+            self._y, self._jy = factor.solve(
+                columns.new_zeros(len(columns), count), slopes, tolerance=1e-3, rest=True
+            )
             self._root = _inverse_root(self._slopes.T @ self._y.flatten(0, 1))
         gaps = self._slopes.T @ self._z.flatten(0, 1) + direct
         gaps[:, self._constants :].diagonal().sub_(1)

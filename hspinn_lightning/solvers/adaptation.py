@@ -61,6 +61,8 @@ def adapted(
     space, worst = spectra.space, indicators.max()
     if (uniform := _uniform(spectra, indicators)) and fits(uniform):
         return uniform
+    if spectra.is_unresolved.mean() > 0.5:  # too early to tell what is singular
+        levels = 0
     # A singular cell is halved until it has caught up with the worst one.
     behind = np.log(worst / indicators.clip(min=1e-300) * TIE**0.5).clip(min=0) / math.log(gain)
     own_levels, marked = (

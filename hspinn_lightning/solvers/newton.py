@@ -225,4 +225,4 @@ def cost_of(space: Space) -> Cost:
     form = space.form
     if form.evolution or form.problem.observations:
         return Cost(space, 60)
-    return Cost(space, (5 if form.is_linear else 9) + 16 * bool(form.integrals or form.problem.unknowns))
+    return Cost(space, (5 if form.is_linear else 9) + 12 * bool(form.integrals or form.problem.unknowns))
