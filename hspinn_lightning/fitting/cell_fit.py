@@ -13,16 +13,21 @@ from torch import Tensor
 
 from hspinn_lightning.ansatz.patchwork import Patchwork
 from hspinn_lightning.elements.block_fields import Iterate
-from hspinn_lightning.elements.space import offsets_of
-from hspinn_lightning.fitting.fit import MOST_STEPS, NEGLIGIBLE, RADIUS, SHRINK, Fit
+from hspinn_lightning.elements.space import Space, offsets_of
+from hspinn_lightning.fitting.expansions import DEGREES
+from hspinn_lightning.fitting.fit import MOST_STEPS, NEGLIGIBLE, RADIUS, Fit
 from hspinn_lightning.fitting.posterior import FEW
 from hspinn_lightning.fitting.sensitivity import Sensitivities, prescribe, weigh, weights_for
 from hspinn_lightning.geometry.surfaces import Array
 from hspinn_lightning.loss.approximation import Approximation
-from hspinn_lightning.solvers.newton import Newton, Outcome
+from hspinn_lightning.problem.wellposed import has_exact_boundary_conditions
+from hspinn_lightning.solvers.newton import Newton, Outcome, cost_of
+from hspinn_lightning.solvers.solver import BUDGET, Aim
 
-MOST_SETBACKS = 3
-"""A round begins again with a smaller radius so many times, if the fields cannot be solved after a step."""
+MOST_SETBACKS = 6
+"""In a round, so many steps are shortened because the fields could not be solved for after them."""
+AFFORDABLE = 0.01
+"""The share of the budget that one factor may take on the first cells, if their degree is raised."""
 LOOSEST, MARGIN = 1e-4, 1e-2
 """The fields are solved to this relative error, or to this share of the error that the noise causes."""
 REWEIGH, STEPS_TO_REWEIGH = 2, 5
@@ -35,6 +40,9 @@ NOISE_IN_INDICATOR = 4
 
 class CellFit(Fit):
     """Each step is one of Newton's method for the fields and, once they are solved, one of the unknowns."""
+
+    def __init__(self, space: Space, aim: Aim) -> None:
+        super().__init__(_first_space(space), aim)
 
     def restore(self, stored: Mapping[str, Any], patchwork: Patchwork, offsets: Tensor) -> None:
         super().restore(stored, patchwork, offsets)
@@ -76,9 +84,10 @@ class CellFit(Fit):
         if state.untried:
             self._restart(state.untried)
             return
-        if state.continuation == 1 and state.moves and state.setbacks < MOST_SETBACKS:
+        if state.continuation == 1 and state.last and state.setbacks < MOST_SETBACKS:
             state.setbacks += 1
-            state.radius, self.newton = RADIUS / SHRINK**state.setbacks, None
+            newton.forget_factor()
+            self._go_to(newton, self._backtrack(self._vector(newton)), self._projected().coefficients)
             return
         super()._retreat(newton)
         if self.end and self.state.guesses and not self.state.findings:
@@ -97,25 +106,26 @@ class CellFit(Fit):
 
     def _adapt(self, newton: Newton) -> None:
         """Take a step of the unknowns, and move the fields along to first order."""
-        state, parameters = self.state, self.parameters
+        state = self.state
         if state.continuation < 1:
             super()._adapt(newton)
             return
         newton.forget_factor()
-        found, coefficients = Sensitivities(newton, state.weights), newton.iterate.coefficients
+        found = Sensitivities(newton, state.weights)
         if not (move := self._move(found, self._vector(newton))):
             return
-        if move.step is not None:
-            change = found.changes @ self.space.like.new_tensor([*move.step, 1])
-            coefficients = coefficients + change
-            state.predicted = (
-                newton.operator.relative_size(change, self.amplitudes) if move.is_on_edge else 0.0
-            )
-        state.series = move.vector[len(parameters.names) :].tolist()
-        newton.restart(Iterate(coefficients, parameters.offsets(move.vector, self.space.like)))
-        prescribe(newton, parameters.split(move.vector))
+        change = found.changes @ self.space.like.new_tensor([*move.step, 1])
+        state.predicted = newton.operator.relative_size(change, self.amplitudes) if move.is_on_edge else 0.0
+        self._go_to(newton, move.vector, newton.iterate.coefficients + change)
         if move.findings:
             self._close(newton, move.findings)
+
+    def _go_to(self, newton: Newton, vector: Array, coefficients: Tensor) -> None:
+        """Begin the solve for the fields at these unknowns, from these coefficients."""
+        parameters = self.parameters
+        self.state.series = vector[len(parameters.names) :].tolist()
+        newton.restart(Iterate(coefficients, parameters.offsets(vector, self.space.like)))
+        prescribe(newton, parameters.split(vector))
 
     def _close(self, newton: Newton, findings: dict[str, Any]) -> None:
         """End the round, unless it is the first and the noise calls for other weights of the readings."""
@@ -143,6 +153,26 @@ class CellFit(Fit):
         indicator = state.indicators[-1] - NOISE_IN_INDICATOR * state.pull
         is_still = len(state.changes) > 1 and state.drift < STILL
         return indicator < self._needed or is_still and min(indicator, 2 * state.changes[-1]) < self._coarsest
+
+
+def _first_space(space: Space) -> Space:
+    """A higher degree for an unknown function in three coordinates, if readings stand in for conditions.
+
+    What the conditions leave open follows the residual of the discretisation rather than the readings, unless
+    that residual is small. At the usual first degree it is not, and the function is led far astray.
+    """
+    form = space.form
+    if (
+        len(form.box) < 3
+        or not getattr(form, "expansions", ())
+        or has_exact_boundary_conditions(form.problem)
+    ):
+        return space
+    for degree in range(DEGREES[3], space.degree, -1):
+        cost = cost_of(raised := replace(space, degree=degree))
+        if cost.fits and cost.factor < AFFORDABLE * BUDGET:
+            return raised
+    return space
 
 
 def _known_noise(findings: Mapping[str, Any]) -> dict[str, float]:

@@ -31,7 +31,7 @@ RADIUS = 0.7
 LINEAR = 0.05
 """The radius grows if the linearisation predicted the change of the fields to within this share of it."""
 EXPAND, SHRINK = 4, 3
-"""The factors on the radius after such a step, and after one for which the fields could not be solved."""
+"""The factor on the radius after such a step, and the divisor of a step that overshot."""
 SETTLED = 0.1
 """The unknowns have settled once the next step is expected to be less than this many standard errors."""
 FASTEST = 0.05
@@ -61,7 +61,7 @@ class FitRounds(Rounds):
     level: float = 0.0  # the relative error of the fields that the noise causes
     pull: float = 0.0  # the residual that the noise causes in the equations
     findings: dict[str, Any] = field(default_factory=dict)  # of the last round
-    setbacks: int = 0  # the times that this round has begun again
+    setbacks: int = 0  # the steps in this round after which the fields could not be solved for
     ceiling: float | None = None  # a deviance above this shows that the last step overshot
     in_logs: bool = False  # whether one did, so that constants now grow by steps in their logarithms
     guesses: dict[str, float] = field(default_factory=dict)  # the balanced ones, if the fit began from those
@@ -86,8 +86,8 @@ class Linearisation(Protocol):
 
 class Move(NamedTuple):
     vector: Array  # θ, at which the fields are solved for next
-    step: Array | None = None  # by which they follow to first order; None if the last step is undone
-    is_on_edge: bool = False  # of the trust region
+    step: Array  # the linear one, by which they follow to first order
+    is_on_edge: bool  # of the trust region
     findings: dict[str, Any] | None = None  # if the round is over
 
 
@@ -116,10 +116,7 @@ class Fit(Refinement):
         units = parameters.units(now, state.guesses)
         posterior = Posterior(found.readings, found.model, parameters.basis(units), now, parameters.series)
         misfit, is_open = self._agreed([deviance(self.space, found.readings, 0 * now), len(posterior.held)])
-        is_worse = bool(state.last) and state.ceiling is not None and misfit > state.ceiling
-        state.in_logs |= is_worse
-        if is_worse and is_open and self._may_move:  # onto a plateau of the misfit, with no slope back
-            return self._backtrack(now)
+        state.in_logs |= bool(state.last) and state.ceiling is not None and misfit > state.ceiling
         step, is_on_edge, is_last = self._step(posterior, now, units)
         taken = parameters.exponential(now, step) if state.in_logs else step
         state.last, state.moves = taken.tolist(), state.moves + 1
@@ -148,18 +145,20 @@ class Fit(Refinement):
     def _may_move(self) -> bool:
         return self.state.moves < (TRIAL_STEPS if self.state.untried else MOST_STEPS)
 
-    def _backtrack(self, now: Array) -> Move:
-        """The last step overshot. Undo most of it."""
+    def _backtrack(self, now: Array) -> Array:
+        """The fields could not be solved for after the last step. θ with most of that undone."""
         state, last = self.state, np.array(self.state.last)
         state.last, state.radius = (last / SHRINK).tolist(), min(state.radius, RADIUS)
-        state.moves += 1
-        return Move(now - last + last / SHRINK)
+        state.moves, state.predicted = state.moves + 1, 0.0
+        return now - last + last / SHRINK
 
     def _step(self, posterior: Posterior, now: Array, units: Array) -> tuple[Array, bool, bool]:
         """The step; whether it ends on the trust region's edge; and whether it is the last of the round."""
         state = self.state
         step, is_on_edge = self.parameters.step(posterior, now, units, state.radius, state.in_logs)
-        if any(state.last):  # damp an oscillation: a step that undoes part of the last becomes the secant's
+        # A step that undoes part of the last becomes the secant's. Priors that are chosen anew at each step
+        # would otherwise keep a function swinging between two shapes.
+        if any(state.last):
             last = np.array(state.last) / units
             step = step / max(1 - float(step / units @ last / (last @ last)), 1)
         size = np.abs(step / units).max(initial=0)

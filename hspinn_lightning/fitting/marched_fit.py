@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from hspinn_lightning.elements.space import Space, offsets_of
-from hspinn_lightning.fitting.fit import RADIUS, SETTLED, Fit, Move
+from hspinn_lightning.fitting.fit import RADIUS, SETTLED, Fit
 from hspinn_lightning.fitting.posterior import Posterior
 from hspinn_lightning.fitting.sensitivity import observed
 from hspinn_lightning.fitting.tangents import NUDGE, TangentMarch, Tangents, holding
@@ -48,16 +48,15 @@ class MarchedFit(Fit):
         wanted = state.vector or list(state.guesses.values())
         offsets = parameters.offsets(np.array(wanted), like) if wanted else offsets_of(self.space.start)
         now = parameters.vector(offsets, [])
-        nudged = [parameters.offsets(now + each, like) for each in np.diag(self._nudges(now))]
-        nudged = [torch.where(torch.arange(len(now)).to(like) == k, e, offsets) for k, e in enumerate(nudged)]
+        every = parameters.offsets(now + self._nudges(now), like)
+        nudged = [torch.cat([offsets[:k], every[k : k + 1], offsets[k + 1 :]]) for k in range(len(now))]
         march = TangentMarch(holding(self.space, offsets), self._accuracy, nudged)
         most_work = self.budget * (TRIAL if state.untried else 1.5)
         while not march.end and march.work < most_work:
             march.step()
         self.work, self.is_due, state.next_work = self.work + march.work, False, march.work
-        # These are what the offsets can hold of the nudges that were asked for.
-        nudges = np.array([parameters.vector(each, [])[k] - now[k] for k, each in enumerate(nudged)])
-        self._follow(march, now, nudges)
+        # The offsets may have rounded the nudges.
+        self._follow(march, now, parameters.vector(every, []) - now)
         self.is_due |= bool(self.end)
 
     def _nudges(self, now: Array) -> Array:
@@ -76,7 +75,7 @@ class MarchedFit(Fit):
         state, (first, last) = self.state, march.evolution.span
         covered = (march.scalars()["time"] - first) / (last - first)
         if covered < state.covered and self._may_move:
-            self._go(self._backtrack(now))
+            state.vector = self._backtrack(now).tolist()
             return
         if covered >= state.covered and (patchwork := march.solution.network.patchwork):
             self.parts, self.offsets, self.amplitudes = [patchwork], march.offsets, march.largest
@@ -91,22 +90,17 @@ class MarchedFit(Fit):
             self._resize(found.size(found.fields - state.expected))
         if not (move := self._move(found, now)):
             return
-        self._go(move)
-        if move.step is not None:
-            change = found.slopes @ move.step
-            self.correction = found.size(change)
-            if move.is_on_edge:
-                state.predicted, state.expected = self.correction, (found.fields + change).tolist()
+        change = found.slopes @ move.step
+        state.vector, self.correction = move.vector.tolist(), found.size(change)
+        state.predicted = self.correction if move.is_on_edge else 0.0
+        state.expected = (found.fields + change).tolist() if move.is_on_edge else []
         if move.findings and covered < 1:
             self._give_up(march.end or "budget")
         elif move.findings:
-            if move.findings["is_settled"] and move.step is not None:
+            if move.findings["is_settled"]:  # the step is so small that it needs no further march
                 self.parts = [found.moved(move.step)]
                 self.offsets = self.parameters.offsets(move.vector, self.space.like)
             self._close(move.findings)
-
-    def _go(self, move: Move) -> None:
-        self.state.vector, self.state.predicted, self.state.expected = move.vector.tolist(), 0.0, []
 
     def _give_up(self, reason: str) -> None:
         """No step leads on from here. Try the other guesses, if there are any."""

@@ -58,7 +58,7 @@ def has_exact_boundary_conditions(problem: Problem) -> bool:
     for piece in (piece for piece in problem.region.pieces if not is_axis(piece, problem.scope)):
         values = _values(problem, Boundary(problem.region, ((piece, sympy.true),)))
         needed, cover = _needed(problem, slopes, values), _cover(problem, piece, values)
-        if np.any(sum(holds for _, holds in cover) != sum(needed.values())):
+        if _short(needed, cover) or np.any(sum(holds for _, holds in cover) != sum(needed.values())):
             return False
     return not problem.parts
 

@@ -196,6 +196,13 @@ def test_far_guesses_are_replaced_by_those_that_balance_the_terms(equation, unkn
     assert all(low < found[name] < high for name, (low, high) in problem.bounds.items())
 
 
+def test_a_step_beyond_the_last_constant_that_has_a_solution_is_taken_back(solve):
+    """Bratu's equation has none above k = 3.51."""
+    u = noisy(-2 * np.log(np.cosh(2 * X - 1) / np.cosh(1)), 0.01)
+    summary = solve(rod("-u_xx = k*exp(u)", {"k": 0.5}, u)).summary
+    assert summary["unknowns"]["k"] == pytest.approx(8 / np.cosh(1) ** 2, rel=2e-3)
+
+
 def test_a_spare_condition_outweighs_the_readings(solve):
     run = solve(rod("-u_xx = q", {"q": 1}, noisy(ARCH, 0.05), [*ENDS, "u_x = 1 on x = 0"]))
     assert run.summary["unknowns"]["q"] == pytest.approx(2, abs=1e-5)

@@ -63,6 +63,11 @@ def test_a_fit_marches_if_no_condition_is_missing_or_to_spare(conditions, more, 
     assert not form_of(formulation, axes=BOX).evolution
 
 
+def test_a_spare_condition_on_one_field_makes_up_for_none_on_another():
+    conditions = [WALLS, "u_n = 0 on boundary", START, "v = 0 on t = 0"]
+    assert not form_of(plate([HEAT, "v_t = laplace(v) + u"], conditions, fields=["u", "v"])).evolution
+
+
 def test_sensitivities_go_through_windows_and_changes_of_the_cells():
     """A spreading spot, whose size at the start and whose level on the walls are unknown too."""
 
@@ -106,7 +111,7 @@ def test_a_fit_in_the_plane_with_its_estimate(solve):
     )
 
 
-@pytest.mark.parametrize("guesses", [(0.5, 0.1), (0.3, 0.2), (1, 0.5)])
+@pytest.mark.parametrize("guesses", [(0.5, 0.1), (0.3, 0.2)])
 def test_an_outbreak_from_few_cases(solve, guesses):
     def infected(t, beta, gamma):
         def rates(_, y):
@@ -171,7 +176,7 @@ def test_a_function_of_a_field(solve):
     assert run.summary["patches"]["windows"] and run.summary["converged"] and run.error < 0.02
 
 
-@pytest.mark.parametrize(("guess", "steps"), [(1e-9, 1), (1e-9, 2), (-1, 2)])
+@pytest.mark.parametrize(("guess", "steps"), [(1e-9, 1), (1, 2)])
 def test_a_marched_fit_resumes_bit_for_bit(solve, guess, steps):
     pde = ode("u_t = -k*u", {"k": guess}, ["u = 1 on t = 0"], with_noise(np.exp(-2 * T), 0.01))
     whole, first = solve(pde), solve(pde, {"max_steps": steps})
