@@ -53,12 +53,13 @@ def missing_conditions(problem: Problem) -> list[str]:
 
 
 def has_exact_boundary_conditions(problem: Problem) -> bool:
-    """Whether none is missing and none is to spare, in a problem in time. Readings do not count."""
+    """Whether each field has its own, and none is to spare. Readings do not count."""
     slopes = [slopes_of(each.residual, problem.fields) for each in problem.equations]
     for piece in (piece for piece in problem.region.pieces if not is_axis(piece, problem.scope)):
         values = _values(problem, Boundary(problem.region, ((piece, sympy.true),)))
         needed, cover = _needed(problem, slopes, values), _cover(problem, piece, values)
-        if _short(needed, cover) or np.any(sum(holds for _, holds in cover) != sum(needed.values())):
+        lacking = (sum(holds for on, holds in cover if f in on) < count for f, count in needed.items())
+        if any(map(np.any, lacking)) or np.any(sum(holds for _, holds in cover) != sum(needed.values())):
             return False
     return not problem.parts
 
