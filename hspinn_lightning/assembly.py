@@ -121,7 +121,7 @@ def begin_run(
     given = own or NetworkSettings(**settings["network"])
     may_patch = (given, settings["constraints"], settings["dtype"]) == (NetworkSettings(), "hard", "float64")
     plan, notices = make_plan(formulation, given, _asked(settings), sampling, adapts, may_patch)
-    if problem.sources and plan.steps["patches"] == 0:
+    if problem.sources and plan.steps["patches"] == plan.steps["members"] == 0:
         formulation = formulate(problem, settings, peaks=True)
         plan, notices = make_plan(formulation, given, _asked(settings), sampling, adapts, may_patch)
     require_suited(formulation, network := own or MLP(**plan.network or {}), sampling, plan)

@@ -13,7 +13,10 @@ from hspinn_lightning.algebra.notation import cut, notation
 from hspinn_lightning.algebra.program import Function, Program
 from hspinn_lightning.algebra.symbols import partials, symbol
 from hspinn_lightning.errors import InputError
+from hspinn_lightning.estimate.members import middle_of
+from hspinn_lightning.families.moving_borders import extreme_members
 from hspinn_lightning.figures.outline import region_figure
+from hspinn_lightning.figures.studies import extremes_figure
 from hspinn_lightning.geometry.places import Boundary
 from hspinn_lightning.loss.formulation import Formulation
 from hspinn_lightning.loss.nodes import place_nodes
@@ -40,12 +43,14 @@ def check(pde: PDE, hspinn: HSPINN, output: Path) -> str:
     """Draw the region into `output`, and return the report."""
     if output.suffix.lower() not in PICTURES:
         raise InputError(f"{output}: the extension of the picture must be one of {', '.join(PICTURES)}.")
-    formulation = hspinn.build(pde.problem)
+    problem, extremes = pde.problem, extreme_members(pde.problem) if pde.problem.moving else []
+    formulation = hspinn.build(problem)
+    middle = hspinn.build(problem.member(middle_of(problem))) if extremes else formulation
     sections = {
         "Problem": _problem(formulation.problem),
         "Equations": _equations(formulation.problem),
-        "Conditions": _conditions(formulation),
-        "Lifting and mask: field = lifting + mask * network": _lifting(formulation),
+        "Conditions": _conditions(middle),
+        "Lifting and mask: field = lifting + mask * network": _lifting(middle),
         "Scales": _scales(formulation),
         "Does `exact` satisfy each line? (largest residual, over the term's scale)": _verdicts(formulation),
         "Notices": ([notice] for notice in formulation.notices or ["None."]),
@@ -53,7 +58,8 @@ def check(pde: PDE, hspinn: HSPINN, output: Path) -> str:
     report = [f"{title}\n{table}" for title, rows in sections.items() if (table := _table(rows))]
     try:
         output.parent.mkdir(parents=True, exist_ok=True)
-        region_figure(formulation).savefig(output, dpi=130)
+        figure = extremes_figure([(middle_of(problem), middle.problem), *extremes]) if extremes else None
+        (figure or region_figure(formulation)).savefig(output, dpi=130)
     except OSError as error:
         raise InputError(f"{output}: the picture cannot be written ({error.strerror}).") from None
     return "\n\n".join([*report, f"The region and its conditions are drawn in {output}."])
@@ -102,7 +108,9 @@ def _problem(problem: Problem) -> Rows:
         )
         yield "modes", f"the {modes.count} values of {modes.eigenvalue} that are {which}"
     if problem.parameters:
-        yield "parameters", spans(problem.parameters)
+        yield "parameters", ", ".join(_parameter(problem, name) for name in problem.stated_parameters)
+    if problem.moving:
+        yield "moving", f"the region, with {', '.join(problem.moving)}. What follows is of the middle member"
     if unknowns := [
         _unknown(problem, name, written(name)) for name in (*problem.constants, *problem.unknown_functions)
     ]:
@@ -122,6 +130,15 @@ def _problem(problem: Problem) -> Rows:
         yield "exact", f"{field} = {notation(expression)}"
     for name in problem.stated_quantities:
         yield "quantity", f"{name} = {cut(str(problem.spec['quantities'][name]))}"
+
+
+def _parameter(problem: Problem, name: str) -> str:
+    if field := problem.random_fields.get(name):
+        size = f"mean {field.mean:.6g}, std {field.std:.6g}"
+        return f"{name}({', '.join(field.box)}) in {len(field.terms)} terms ({size})"
+    each = problem.distributions[name]
+    kind = {"uniform": "", "log": " (even in its logarithm)", "normal": " (normal)"}[each.kind]
+    return f"{name} from {each.low:.6g} to {each.high:.6g}{kind}"
 
 
 def _unknown(problem: Problem, name: str, written: str) -> str:

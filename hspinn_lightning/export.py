@@ -75,7 +75,7 @@ def export(approximation: Approximation, path: str | Path) -> None:
         # No ONNX: its exporter rounds constants to float32, and its runtime has no float64 erf or atan.
         raise InputError(f"{path}: a solution is exported through torch.export. End the name with .pt2.")
     problem = approximation.formulation.problem
-    middle = [(low + high) / 2 for low, high in problem.solution_inputs.values()]
+    middle = [(low + high) / 2 for low, high in (problem.inputs | problem.solution_inputs).values()]
     example = approximation.x.new_tensor([middle] * 7)
     free = {"points": {0: torch.export.Dim("points")}}
     program = torch.export.export(

@@ -40,6 +40,7 @@ from hspinn_lightning.solution import solution_of
 from hspinn_lightning.stages.adam_stage import AdamSettings
 from hspinn_lightning.stages.gauss_newton_stage import GaussNewtonSettings
 from hspinn_lightning.stages.lbfgs_stage import LBFGSSettings
+from hspinn_lightning.stages.members_stage import MembersSettings
 from hspinn_lightning.stages.patches_stage import PatchesSettings
 
 Expressions = Mapping[str, str | int | float]
@@ -67,6 +68,7 @@ class HSPINN(RunModule):
         lbfgs: The second stage, on one fixed batch.
         gauss_newton: The third stage, which buys the digits on a small network.
         patches: The fourth stage: a small network on each cell of a tree, and in each window of time.
+        members: The fifth stage, for a family: members that the patches solve, interpolated.
         accuracy: Stop once every field's estimated error is below this share of the field's range.
         estimate: false leaves out the estimate of the error, and the verdict to the residuals.
         memory: The GiB that each process may use. The patches stop refining before they need more.
@@ -91,6 +93,7 @@ class HSPINN(RunModule):
         accuracy: float | None = None,
         estimate: bool = True,
         memory: float = MEMORY,
+        members: MembersSettings = MembersSettings(),  # noqa: B008
     ) -> None:
         arguments = dict(locals())
         super().__init__()

@@ -12,12 +12,16 @@ import torch
 from torch import Tensor, nn
 
 from hspinn_lightning.algebra.complexes import as_stated, errors_as_stated, joined
-from hspinn_lightning.algebra.symbols import integral_names, partials, symbol
+from hspinn_lightning.algebra.symbols import IfPositive, integral_names, partials, symbol
+from hspinn_lightning.ansatz.blend import Blend
 from hspinn_lightning.assembly import open_run
 from hspinn_lightning.errors import InputError, did_you_mean
 from hspinn_lightning.estimate.estimate import Estimate
-from hspinn_lightning.estimate.outputs import eigenvalues, evaluated, named_quantities
+from hspinn_lightning.estimate.members import restated
+from hspinn_lightning.estimate.outputs import eigenvalues, evaluated, last_moment, named_quantities
 from hspinn_lightning.estimate.uncertainty import Uncertainty
+from hspinn_lightning.families.given_functions import with_terms
+from hspinn_lightning.families.moving_borders import motion_of
 from hspinn_lightning.files.checkpoint import read_checkpoint
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.loss.functionals import wrapped
@@ -29,6 +33,8 @@ from hspinn_lightning.solvers.modes import modes_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+CASES = sympy.Piecewise, IfPositive
 
 
 class Solution:
@@ -68,6 +74,16 @@ class Solution:
         return eigenvalues(self._approximation, self._known_estimate)
 
     @property
+    def statistics(self) -> dict[str, dict[str, Any]]:
+        """Of a family: quantity → its `mean`, `std`, `quantiles`, and `sensitivity` to each parameter."""
+        return self._estimator.results.get("statistics", {}) if self._estimator else {}
+
+    @property
+    def design(self) -> dict[str, dict[str, float]] | None:
+        """The `parameters` of the best design and its `quantities`, if there is one."""
+        return self._estimator.results.get("design") if self._estimator else None
+
+    @property
     def _known_estimate(self) -> Estimate:
         return self._estimator and self._estimator.known(best=False) or Estimate()
 
@@ -86,9 +102,13 @@ class Solution:
         """Any expression of the problem's language, such as `nu*u_x`, given the inputs that it depends on.
 
         So an integral needs no space coordinates. A field may be given too, as in `evaluate("k", T=300)`.
-        Autograd needs every coordinate and parameter.
+        A quantity goes by its name, at the last time unless t is given. Autograd needs every
+        coordinate and parameter.
         """
         problem = self.problem
+        if quantity := self._quantity(expression):
+            expression = problem.spec["quantities"][quantity]
+            inputs = {x: at for x, at in last_moment(self._approximation).items() if x == "t"} | inputs
         parts = list(problem.components(expression, "evaluate"))
         if any(map(problem.scope.has_normal, parts)):
             raise InputError(f"evaluate: '{expression}' uses the normal. Name the direction, as in u_x.")
@@ -103,6 +123,11 @@ class Solution:
         return self._like(
             joined(torch.from_numpy(evaluated(self._approximation, parts, arrays)).unbind()), inputs
         )
+
+    def _quantity(self, text: str) -> str | None:
+        """The quantity of this name, unless the name means something else too."""
+        name, problem = str(text).strip(), self.problem
+        return name if name in problem.stated_quantities and not problem.scope.names.find(name) else None
 
     def error(self, /, **inputs: Any) -> dict[str, Any]:
         """Field → its estimated absolute error. If the checkpoint holds no estimate, one is made now."""
@@ -163,13 +188,19 @@ class Solution:
             ) from None
 
     def _inside(self, columns: dict[str, Tensor]) -> Tensor:
-        table = {
-            x: wrapped(self.problem, x, column.detach().numpy().ravel()) for x, column in columns.items()
-        }
+        flat = {x: column.detach().ravel() for x, column in columns.items()}
+        if self.problem.moving and (motion := motion_of(self.problem)):
+            flat |= motion(flat)
+        table = {x: wrapped(self.problem, x, column.numpy()) for x, column in flat.items()}
         inside = self.problem.region.contains(np.column_stack([table[name] for name in self.problem.domain]))
+        return torch.from_numpy(inside).reshape(next(iter(columns.values())).shape) & self._is_member(columns)
+
+    def _is_member(self, columns: dict[str, Tensor]) -> Tensor:
+        """Which parameters lie within their ranges."""
+        found = torch.tensor(True)
         for name, (low, high) in self.problem.parameters.items():
-            inside &= np.abs(table[name] - (low + high) / 2) <= 0.500001 * (high - low)
-        return torch.from_numpy(inside).reshape(next(iter(columns.values())).shape)
+            found = found & ((columns[name].detach() - (low + high) / 2).abs() <= 0.500001 * (high - low))
+        return found
 
     def _values(self, expressions: list[sympy.Expr], columns: dict[str, Tensor]) -> list[Tensor]:
         """A field of one part is NaN outside it. On the border, it has the value from inside."""
@@ -189,6 +220,65 @@ class Solution:
     def _like(values: Tensor, inputs: dict[str, Any]) -> Any:
         tensors = [value for value in inputs.values() if isinstance(value, Tensor)]
         return values.to(tensors[0].device) if tensors else values.numpy()[()]
+
+
+class _Family(Solution):
+    """That of a family. A function among its inputs is given as text, as a callable or as a number."""
+
+    def __call__(self, /, **inputs: Any) -> dict[str, Any]:
+        return super().__call__(**with_terms(self.problem, inputs))
+
+    def error(self, /, **inputs: Any) -> dict[str, Any]:
+        return super().error(**with_terms(self.problem, inputs))
+
+    def contains(self, /, **inputs: Any) -> Any:
+        means = {name: each.mean for name, each in self.problem.random_fields.items()}
+        return super().contains(**with_terms(self.problem, means | inputs))
+
+    def terms(self, /, **functions: Any) -> list[float]:
+        """The further columns that an exported program takes for these functions."""
+        return [value for name, value in with_terms(self.problem, functions).items() if "[" in name]
+
+    def evaluate(self, expression: str, /, **inputs: Any) -> Any:
+        problem, blend = self.problem, self._approximation.network.patchwork
+        inputs, quantity = with_terms(problem, inputs), self._quantity(expression)
+        if not isinstance(blend, Blend):
+            return super().evaluate(expression, **inputs)
+        if quantity and inputs.keys() == problem.parameters.keys():
+            return self._like(self._interpolated(blend, quantity, self._broadcast(inputs)), inputs)
+        parts = problem.components(
+            problem.spec["quantities"][quantity] if quantity else expression, "evaluate"
+        )
+        # These hold geometry, which was read as it is in the middle member.
+        has_places = integral_names(parts) or problem.scope.volumes and any(e.has(*CASES) for e in parts)
+        is_pointwise = not has_places and (inputs.keys() == problem.inputs.keys() or not problem.moving)
+        if is_pointwise or not (blend.motion or problem.scope.moved):
+            return super().evaluate(expression, **inputs)
+        return self._like(self._member_by_member(expression, inputs), inputs)
+
+    def _interpolated(self, blend: Blend, quantity: str, members: dict[str, Tensor]) -> Tensor:
+        names, inside = list(self.problem.quantities), self._is_member(members)
+        table = blend.quantities({x: column[inside].to(blend.at) for x, column in members.items()}).cpu()
+        parts = self.problem.stated_quantities[quantity]
+        return joined([_spread(table[:, names.index(part)], inside) for part in parts])
+
+    def _member_by_member(self, expression: str, inputs: dict[str, Any]) -> Tensor:
+        names, columns = list(self.problem.parameters), self._broadcast(inputs)
+        if missing := [name for name in names if name not in inputs]:
+            raise InputError(f"No value is given for {', '.join(missing)}. Pass each parameter by name.")
+        if any(column.requires_grad for column in columns.values()):
+            raise InputError(
+                f"evaluate: '{expression}' holds a place that moves, which autograd cannot follow. "
+                "List it under `quantities`, and evaluate it by its name."
+            )
+        inside, table = self._is_member(columns), torch.stack([columns.pop(name) for name in names], -1)
+        found = torch.full(inside.shape, torch.nan, dtype=torch.float64)
+        for row in table[inside].unique(dim=0):
+            own = Solution(restated(self._approximation, dict(zip(names, row.tolist(), strict=True))))
+            chosen = (table == row).all(-1)
+            values = torch.as_tensor(own.evaluate(expression, **{x: c[chosen] for x, c in columns.items()}))
+            found = found.to(values.dtype).masked_scatter(chosen, values.expand(int(chosen.sum())))
+        return found
 
 
 class _Mode(Solution):
@@ -238,7 +328,10 @@ class _Modes(Solution):
 
 
 def solution_of(approximation: Approximation, estimator: Estimator | None = None) -> Solution:
-    return (_Modes if approximation.formulation.problem.modes else Solution)(approximation, estimator)
+    problem = approximation.formulation.problem
+    return (_Modes if problem.modes else _Family if problem.parameters else Solution)(
+        approximation, estimator
+    )
 
 
 def _spread(values: Tensor, inside: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-# One network for every viscosity from 0.01 to 0.1.
+# Burgers' equation for every viscosity from 0.01 to 0.1.
 data:
   domain: {x: [-1, 1], t: [0, 1]}
   parameters: {nu: [0.01, 0.1]}

@@ -65,9 +65,14 @@ class Reader:
     def places(self, node: Node) -> tuple[tuple[str | Planes, ...], sympy.Basic]:
         """The places after an `on`, and the predicate that narrows them."""
         where = self.predicate(node.args[-1].args[0]) if node.args[-1].kind == "where" else sympy.true
-        if not where.free_symbols <= set(map(symbol, self._scope.coordinates)):
-            raise InputError("The part after 'where' may use only coordinates and constants.")
-        return tuple(self._place(each) for each in node.args if each.kind != "where"), where
+        if not where.free_symbols <= {*map(symbol, self._scope.coordinates), *self._scope.standing}:
+            raise InputError("The part after 'where' may use only coordinates, constants and parameters.")
+        return tuple(self._place(each) for each in node.args if each.kind != "where"), self._border(where)
+
+    def _border(self, predicate: sympy.Basic) -> Any:
+        if (placed := self._scope.placed(predicate)) is not predicate:
+            self._scope.borders.append(predicate)
+        return placed
 
     def _place(self, node: Node) -> str | Planes:
         if node.kind == "place":
@@ -78,7 +83,8 @@ class Reader:
         for _, (value,), word in node.args:
             if (coordinate := self._scope.coordinate(word)) in planes:
                 raise InputError(f"The planes in {word} never meet. Join separate places with 'and'.")
-            planes[coordinate] = constant(self.value(value))
+            planes[coordinate] = constant(self._scope.placed(at := self.value(value)))
+            self._border(sympy.Gt(symbol(coordinate), at, evaluate=False))
         return tuple(planes.items())
 
     def _value(self, node: Node) -> Value:

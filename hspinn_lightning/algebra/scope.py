@@ -48,6 +48,16 @@ class Scope:
     parts: Mapping[str, str] = field(default_factory=dict)  # of the real fields that live in one
     integrands: dict[str, Integrand] = field(default_factory=dict)  # of every integral read so far
     deltas: dict[sympy.Symbol, tuple[str, float]] = field(default_factory=dict)  # likewise: each one's plane
+    standing: dict[sympy.Symbol, sympy.Float] = field(default_factory=dict)  # parameters, at their middles
+    moved: set[str] = field(default_factory=set)  # those of them that any geometry read so far holds
+    borders: list[sympy.Basic] = field(default_factory=list)  # the places among that geometry, as predicates
+
+    def placed(self, value: Value) -> Value:
+        """Geometry is read as it is in the middle member of a family."""
+        if isinstance(value, tuple) or not (used := value.free_symbols & self.standing.keys()):
+            return value
+        self.moved.update(each.name for each in used)
+        return value.xreplace(self.standing)
 
     @property
     def space(self) -> tuple[str, ...]:

@@ -96,6 +96,8 @@ class ClosingMessage:
             basis = f"the solution {how} t = {ends[1]:.6g}, and is NaN beyond"
         elif self._reason == "nan":
             basis = "the loss was not finite"
+        elif failed := self.summary.get("failed_members"):
+            basis = f"{len(failed)} of the family's members could not be solved"
         elif verdict.is_trivial:
             basis = "the solution is zero everywhere"
         elif errors and verdict.is_accurate and verdict.large:
@@ -117,7 +119,7 @@ class ClosingMessage:
 
     def _answers(self) -> Iterator[str]:
         summary, problem = self.summary, self.run.formulation.problem
-        moment = ", ".join(f"{name} = {value:.6g}" for name, value in last_moment(self.run.best).items())
+        moment = point_text({x: at for x, at in last_moment(self.run.best).items() if "[" not in x}, 6)
         modes = problem.modes
         for k, each in enumerate(summary.get("eigenvalues", ()), start=1):
             value = with_error(each["value"], each["estimated_error"])
@@ -131,6 +133,7 @@ class ClosingMessage:
             if name not in summary["undetermined"]:
                 yield f"Fitted {name} = {with_error(value, summary['unknown_errors'][name])}"
         yield from self.verdict.uncertainty.remarks
+        yield from self._of_family()
         for name, error in (summary["estimated_errors"] or {}).items():
             yield f"Estimated error of {name}: {_measures(error)}."
         for name, error in summary["errors"].items():
@@ -139,6 +142,16 @@ class ClosingMessage:
                     "reference" if problem.scope.real_names(name)[0] in (problem.reference or ()) else "exact"
                 )
                 yield f"Error of {name} against `{known}`: {_measures(error)}."
+
+    def _of_family(self) -> Iterator[str]:
+        for name, each in self.summary.get("statistics", {}).items():
+            shares, (low, _, high) = each["sensitivity"], each["quantiles"].values()
+            most = max(shares, key=shares.get)
+            cause = f" It depends most on {most}." if len(shares) > 1 and shares[most] else ""
+            spread = f"the mean {each['mean']:.6g}, and 90% lie from {low:.4g} to {high:.4g}"
+            yield f"Over the family, {name} has {spread}.{cause}"
+        if design := self.summary.get("design"):
+            yield f"The best design is {': '.join(point_text(each, 6) for each in design.values() if each)}."
 
     def _training(self) -> str:
         steps, cause = (
@@ -156,6 +169,7 @@ class ClosingMessage:
         if self.summary["best_step"] == 0:
             yield "No step improved on the start, so this is the untrained solution."
         yield from verdict.null_space.sentences
+        yield from self.summary.get("failed_members", ())
         for term, place in verdict.large.items() if self._reason != "blow_up" else ():
             if terms.get(term) == "observations":
                 yield f"{term} stayed large: the misfit is more than noise, and largest at {place}."
@@ -180,6 +194,10 @@ class ClosingMessage:
             return
         if reason in _CUT_SHORT:
             yield f"{_DISTRUST} Resume the run."
+        elif self.summary.get("failed_members"):
+            yield "Near those members the values are extrapolated. Narrow the ranges, or solve one alone."
+        elif self.summary.get("members") and reason != "steps":
+            yield f"{_DISTRUST} Narrow the ranges, or allow more work{self._command('--model.accuracy 1e-3')}"
         elif verdict.is_trivial:
             yield "If another solution is wanted, add a condition that rules zero out."
         elif reason == "blow_up":

@@ -11,6 +11,7 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from hspinn_lightning.algebra.complexes import as_stated, errors_as_stated
+from hspinn_lightning.ansatz.blend import Blend
 from hspinn_lightning.callbacks.logs import writing_logs
 from hspinn_lightning.estimate.outputs import eigenvalues, last_moment, named_quantities
 from hspinn_lightning.estimate.probes import reached
@@ -38,42 +39,51 @@ def summarise(run: Run, solution: Approximation, verdict: Verdict) -> dict[str, 
     formulation, progress, estimate = run.formulation, run.progress, verdict.estimate
     errors, uncertainty = run.errors.of_fields(solution.network, solution.x), verdict.uncertainty
     problem, quantities = formulation.problem, named_quantities(solution, estimate)
+    results = run.estimator.results
     notices = [
+        *results.pop("notices", ()),
         *formulation.notices,
         *([] if reached(solution) else range_notices(solution)),
         estimate.notice,
         *uncertainty.notices,
         *(_unbounded(name, each["at"]) for name, each in quantities.items() if each.get("unbounded")),
     ]
-    return {
-        "format": SUMMARY_FORMAT,
-        "converged": verdict.converged and progress.stopped_by != "nan",
-        "stopped_by": progress.stopped_by,
-        "train_seconds": progress.seconds,
-        "estimate_seconds": estimate.seconds,
-        "devices": devices(run),
-        "estimated_errors": verdict.errors and _of_stated_fields(verdict.errors, problem),
-        "undetermined": verdict.null_space.names,
-        "quantities": quantities,
-        **({"eigenvalues": eigenvalues(solution, estimate)} if problem.modes else {}),
-        "errors": {
-            f: each | {"untrained_rel_l2": progress.history[0]["errors"].get(f)} for f, each in errors.items()
-        },
-        "unknowns": as_stated(solution.unknowns, problem.stated_constants),
-        "unknown_errors": errors_as_stated(uncertainty.errors, problem.stated_constants),
-        "unknown_correlations": uncertainty.correlations,
-        "noise": uncertainty.noise,
-        "noise_errors": uncertainty.field_errors,
-        "residuals": verdict.residuals,
-        "large_residuals": verdict.large,
-        "trivial": verdict.is_trivial,
-        "condition_errors": run.errors.of_conditions(solution.network, solution.x),
-        "steps": progress.done,
-        "best_step": progress.best and progress.best["step"],
-        "network": progress.best and progress.best["network"],
-        "notices": list(dict.fromkeys(filter(None, notices))),
-        "history": progress.history,
-    } | {name: own for name, stage in run.stages.items() if (own := stage.scalars())}
+    return (
+        {
+            "format": SUMMARY_FORMAT,
+            "converged": verdict.converged
+            and progress.stopped_by != "nan"
+            and not results.get("failed_members"),
+            "stopped_by": progress.stopped_by,
+            "train_seconds": progress.seconds,
+            "estimate_seconds": estimate.seconds,
+            "devices": devices(run),
+            "estimated_errors": verdict.errors and _of_stated_fields(verdict.errors, problem),
+            "undetermined": verdict.null_space.names,
+            "quantities": quantities,
+            **({"eigenvalues": eigenvalues(solution, estimate)} if problem.modes else {}),
+            "errors": {
+                f: each | {"untrained_rel_l2": progress.history[0]["errors"].get(f)}
+                for f, each in errors.items()
+            },
+            "unknowns": as_stated(solution.unknowns, problem.stated_constants),
+            "unknown_errors": errors_as_stated(uncertainty.errors, problem.stated_constants),
+            "unknown_correlations": uncertainty.correlations,
+            "noise": uncertainty.noise,
+            "noise_errors": uncertainty.field_errors,
+            "residuals": verdict.residuals,
+            "large_residuals": verdict.large,
+            "trivial": verdict.is_trivial,
+            "condition_errors": run.errors.of_conditions(solution.network, solution.x),
+            "steps": progress.done,
+            "best_step": progress.best and progress.best["step"],
+            "network": progress.best and progress.best["network"],
+            "notices": list(dict.fromkeys(filter(None, notices))),
+            "history": progress.history,
+        }
+        | {name: own for name, stage in run.stages.items() if (own := stage.scalars())}
+        | results
+    )
 
 
 def _of_stated_fields(errors: dict[str, dict[str, float]], problem: Problem) -> dict[str, dict[str, float]]:
@@ -84,8 +94,8 @@ def _of_stated_fields(errors: dict[str, dict[str, float]], problem: Problem) -> 
     }
 
 
-def point_text(point: dict[str, float]) -> str:
-    return ", ".join(f"{x} = {value:.5g}" for x, value in point.items())
+def point_text(point: dict[str, float], digits: int = 5) -> str:
+    return ", ".join(f"{x} = {value:.{digits}g}" for x, value in point.items())
 
 
 def _unbounded(name: str, point: dict[str, float]) -> str:
@@ -109,6 +119,7 @@ def write_figures(trainer: Trainer, run: Run, verdict: Verdict, folder: Path) ->
     from hspinn_lightning.figures.fields import solution_figure
     from hspinn_lightning.figures.functions import curves, function_figure
     from hspinn_lightning.figures.history import error_figure, weight_figure
+    from hspinn_lightning.figures.studies import study_figures
 
     history, solution, estimate = run.progress.history, run.best, verdict.estimate
     figures = {
@@ -120,6 +131,8 @@ def write_figures(trainer: Trainer, run: Run, verdict: Verdict, folder: Path) ->
         figures["cells"] = cell_figure(solution)
     if run.formulation.problem.quantities and last_moment(solution):
         figures["quantities"] = quantity_figure(solution, estimate)
+    if isinstance(blend := solution.network.patchwork, Blend):
+        figures |= study_figures(run.formulation.problem, blend, run.estimator.results)
     if curves(run.formulation.problem):
         figures["functions"] = function_figure(verdict.uncertainty)
     for name, figure in figures.items():

@@ -77,6 +77,11 @@ class Estimate:
             *(each.integrals + max(e["rel_l2"] for e in each.errors.values()) for each in self.shared)
         )
 
+    @property
+    def quantity_floors(self) -> Array:
+        """(quantities, 1): what they are uncertain by even where the two solutions agree."""
+        return np.zeros((1, 1))
+
     def nearest(self, columns: Columns) -> Iterator[tuple[Pair, np.ndarray]]:
         """Each member that was checked, with the points to whose parameters it is the nearest."""
         count = len(next(iter(columns.values())))

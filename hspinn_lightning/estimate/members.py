@@ -8,10 +8,12 @@ import sympy
 import torch
 
 from hspinn_lightning.algebra.symbols import symbol
+from hspinn_lightning.ansatz.blend import Blend
+from hspinn_lightning.ansatz.patchwork import Patched
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.loss.formulation import Formulation
 from hspinn_lightning.problem.problem import Problem
-from hspinn_lightning.problem.sampling import Array, is_logarithmic
+from hspinn_lightning.problem.sampling import Array
 
 Member = Mapping[str, float]
 
@@ -23,8 +25,11 @@ def to_shares(checked: Array, values: Array) -> Array:
 
 
 def at_share(problem: Problem, name: str, share: float) -> float:
-    low, high = problem.parameters[name]
-    return low * (high / low) ** share if is_logarithmic(problem, name) else low + (high - low) * share
+    return float(problem.distributions[name].value(2 * share - 1))
+
+
+def middle_of(problem: Problem) -> dict[str, float]:
+    return {name: each.middle for name, each in problem.distributions.items()}
 
 
 def members(problem: Problem) -> list[dict[str, float]]:
@@ -50,9 +55,9 @@ def restated(solution: Approximation, member: Member) -> Approximation:
     def fixed(expressions: Mapping[str, sympy.Expr]) -> dict[str, sympy.Expr]:
         return {name: each.xreplace(values) for name, each in expressions.items()}
 
-    if member:
-        spec = {key: value for key, value in problem.spec.items() if key not in ("parameters", "reference")}
-        problem = Problem.from_spec(spec | {"define": dict(member) | dict(spec.get("define") or {})})
+    problem, network = problem.member(member) if member else problem, solution.network
+    if isinstance(blend := network.patchwork, Blend):
+        network = Patched(network.base, replace(blend, member=member))
     lifted = replace(
         lifted, lifting=fixed(lifted.lifting), mask=fixed(lifted.mask), fade=lifted.fade.xreplace(values)
     )
@@ -64,4 +69,4 @@ def restated(solution: Approximation, member: Member) -> Approximation:
         lifting=fixed(ansatz.lifting),
         mask=fixed(ansatz.mask),
     )
-    return Approximation(own, solution.network, x)
+    return Approximation(own, network, x)

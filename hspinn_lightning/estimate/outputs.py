@@ -8,6 +8,7 @@ import sympy
 
 from hspinn_lightning.algebra.complexes import as_stated, errors_as_stated
 from hspinn_lightning.algebra.symbols import integral_names
+from hspinn_lightning.ansatz.blend import Blend
 from hspinn_lightning.ansatz.patchwork import Patchwork
 from hspinn_lightning.elements.tree import trees
 from hspinn_lightning.errors import InputError
@@ -26,7 +27,7 @@ ROUNDED, ZERO = 1e-13, 1e-6
 
 def _cells(patchwork: Patchwork, times: Array) -> Iterator[tuple[Boxes | None, np.ndarray]]:
     """The boxes in space on which the solution is smooth, each with the times at which they hold."""
-    if not patchwork.box.keys() - {"t"}:
+    if not patchwork.box.keys() - {"t"} or isinstance(patchwork, Blend) and patchwork.motion:
         yield None, np.arange(len(times))
         return
     every, names, ends = trees(patchwork), list(patchwork.box), np.array(patchwork.times.tolist())
@@ -79,6 +80,12 @@ def quantity_values(solution: Approximation, moments: Columns) -> Array:
     """(quantities, moments), where a moment is a time and the values of the parameters."""
     problem = solution.formulation.problem
     inputs = {name: column for name, column in moments.items() if name in problem.inputs}
+    blend, is_last = (
+        solution.network.patchwork,
+        "t" not in inputs or (inputs["t"] == problem.domain["t"][1]).all(),
+    )
+    if isinstance(blend, Blend) and problem.parameters and is_last:  # the members' own, interpolated
+        return blend.quantities_at(inputs)
     return evaluated(solution, list(problem.quantities.values()), inputs).reshape(len(problem.quantities), -1)
 
 
@@ -89,7 +96,7 @@ def quantity_errors(estimate: Estimate, moments: Columns, values: Array) -> Arra
         some = {x: column[chosen] for x, column in moments.items()}
         own = quantity_values(pair.solution, some) if pair.member else values[:, chosen]
         errors[:, chosen] = pair.factor * np.abs(quantity_values(pair.other, some) - own)
-    return np.hypot(errors, max(estimate.shared_share, 1e-14) * values)
+    return np.hypot(np.hypot(errors, estimate.quantity_floors), max(estimate.shared_share, 1e-14) * values)
 
 
 def named_quantities(solution: Approximation, estimate: Estimate) -> dict[str, dict[str, Any]]:

@@ -149,9 +149,9 @@ def known_values(problem: Problem, quickly: bool = False) -> dict[str, tuple[Col
             values = joined(Function([problem.exact[part] for part in parts])(points))
         else:
             continue
-        kept = np.isfinite(values) & problem.region.contains(
-            np.column_stack([points[x] for x in problem.domain])
-        )
+        kept = np.isfinite(values)
+        if not problem.moving:  # otherwise each row has a region of its own
+            kept &= problem.region.contains(np.column_stack([points[x] for x in problem.domain]))
         if part := problem.parts.get(parts[0]):  # a row on its border counts from inside
             moved = part.reached(np.column_stack([points[x] for x in problem.domain]))[0]
             points = points | dict(zip(problem.domain, moved.T, strict=True))
@@ -162,7 +162,7 @@ def known_values(problem: Problem, quickly: bool = False) -> dict[str, tuple[Col
 
 def _grid(problem: Problem) -> Columns:
     """Beyond three dimensions most points of a grid lie on faces, so take Sobol's there."""
-    if len(problem.inputs) > 3:
+    if len(problem.inputs) > 3 or problem.moving:
         return groups(problem)[0].probes(POINTS)
     count = round(POINTS ** (1 / len(problem.inputs)))
     axes = np.meshgrid(*(np.linspace(*ends, count) for ends in problem.inputs.values()), indexing="ij")

@@ -13,16 +13,19 @@ from hspinn_lightning.problem.sampling import is_logarithmic
 
 MOMENTS = {0: 513, 1: 129, 2: 49, 3: 17}
 """Along a curve, by the dimension of space: each takes a quadrature."""
-MAX_QUANTITIES = 12
+MAX_QUANTITIES, MAX_INPUTS = 12, 8
 
 
 def quantity_figure(solution: Approximation, estimate: Estimate) -> Figure:
     """A row for each quantity, and a column for each input. The other inputs stay at `last_moment`."""
     problem, last = solution.formulation.problem, last_moment(solution)
     names, count = list(problem.quantities)[:MAX_QUANTITIES], MOMENTS[min(len(problem.space), 3)]
-    figure = Sheet(figsize=(1 + 5 * len(last), 0.6 + 2.2 * len(names)), layout="constrained")
-    panels = figure.subplots(len(names), len(last), sharex="col", squeeze=False)
-    for column, x in zip(panels.T, last, strict=True):
+    varied = [x for x in last if "[" not in x or x.endswith("[1]")][
+        -MAX_INPUTS:
+    ]  # of a function, its first term
+    figure = Sheet(figsize=(1 + 5 * len(varied), 0.6 + 2.2 * len(names)), layout="constrained")
+    panels = figure.subplots(len(names), len(varied), sharex="col", squeeze=False)
+    for column, x in zip(panels.T, varied, strict=True):
         if x == "t":
             along = np.linspace(*(reached(solution) or problem.domain[x]), count)
         else:

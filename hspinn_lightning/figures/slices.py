@@ -33,7 +33,8 @@ class Slice:
 
     @property
     def title(self) -> str:
-        return ", ".join(f"{name} = {value:.4g}" for name, value in self.fixed.items())
+        shown = {name: value for name, value in self.fixed.items() if "[" not in name or value}
+        return ", ".join(f"{name} = {value:.4g}" for name, value in shown.items())
 
     @cached_property
     def points(self) -> Columns:
@@ -70,7 +71,7 @@ def slices(problem: Problem) -> list[Slice]:
     """One slice if it shows everything; otherwise a few times, members of the family, or planes."""
     axes = tuple(ordered(problem)[:2])
     wanted = list(_positions(problem, axes))
-    if problem.reference is not None and wanted[0]:
+    if problem.reference is not None and wanted[0] and not problem.moving:
         wanted = list(_moved_to_rows(problem, wanted, problem.reference))
     size = 512 if len(axes) == 1 else 176 if len(wanted) == 1 else 96
     return [Slice(problem, axes, fixed, size) for fixed in wanted]
@@ -79,10 +80,13 @@ def slices(problem: Problem) -> list[Slice]:
 def _positions(problem: Problem, axes: tuple[str, ...]) -> Iterator[dict[str, float]]:
     others = [name for name in problem.inputs if name not in axes]
     ends = np.linspace(0, 1, 5 if len(axes) == 1 else 3)
-    sweeps = [(names, ends) for names in ({"t"}.intersection(others), set(problem.parameters)) if names]
+    # The region is drawn as in the middle member. Of a function, the first term varies.
+    varied = {terms[0] for name, terms in problem.stated_parameters.items() if name not in problem.moving}
+    sweeps = [(names, ends) for names in ({"t"}.intersection(others), varied) if names]
+    others_vary = set(others) - set(problem.parameters)
     fractions = (
         tuple(step if name in names else 0.5 for name in others)
-        for names, steps in sweeps or [(set(others), np.array([0.25, 0.5, 0.75]))]
+        for names, steps in sweeps or [(others_vary, np.array([0.25, 0.5, 0.75]))]
         for step in steps
     )
     for each in dict.fromkeys(fractions):

@@ -1,7 +1,7 @@
 """A problem with its ansatz: everything that turns points and weights into scaled residuals."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
@@ -57,6 +57,8 @@ class Formulation:
         self._gauges: dict[Row, Gauge] = {}
         hard = settings.constraints == "hard"
         self.lifted = lifted or (self._lift() if hard else Lifted())
+        if problem.moving:  # no one lifting serves all regions. Each member has its own
+            self.lifted = replace(self.lifted, lifting={}, mask={}, exact=set(), features=[])
         self.exact = self.lifted.exact
         self.scales = dict(scales or self._estimated_scales())
 

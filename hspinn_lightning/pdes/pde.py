@@ -21,6 +21,7 @@ Expression = int | float | str | None
 Lines = Sequence[Expression | Mapping[str, Expression]] | Mapping[str, Expression] | str
 Columns = Mapping[str, Sequence[float]]
 Table = Columns | str | Path  # what stands after Path would be saved as text
+Options = Mapping[str, Expression | Sequence[Expression]]
 Unknown = Expression | Mapping[str, Expression] | Sequence[Expression]
 
 
@@ -43,7 +44,9 @@ class PDE(LightningDataModule):
         unknowns: Constants to be fitted, each with a first guess, as in {alpha: 1}, or with bounds, as in
             {c: {guess: 1, min: 0}}. Functions too, as in {a(x, y): 1} or {k(T): 40}.
         observations: A table file of measurements to be fitted: the coordinates, and any of the fields.
-        parameters: Intervals of constants, as in {nu: [0.01, 0.1]}. One network solves the whole family.
+        parameters: What varies in a family, which is solved as a whole: {nu: [0.01, 0.1]},
+            {k: {range: [1, 400], scale: log}}, {h: {mean: 50, std: 5}}, or any smooth function, as in
+            {q(x): {mean: 0, std: 1, length: 0.2}}. They may move the domain and the shapes.
         exact: The solution, as in {u: sin(pi*x)}. It serves to report errors, never to train.
         reference: A table file of the solution, used like `exact`.
         sampling: Where the residuals are evaluated. The solver chooses what is left out.
@@ -56,6 +59,7 @@ class PDE(LightningDataModule):
             problem uses `i`.
         modes: Makes it an eigenvalue problem, as in {eigenvalue: k2, count: 8}: the lowest eigenvalues,
             or with `near: 1e5` the nearest.
+        design: The best member of a family, as in {minimize: area, subject_to: [hottest <= 80]}.
 
     Attributes:
         spec: The arguments but `sampling` as plain data, with the tables read in.
@@ -73,7 +77,7 @@ class PDE(LightningDataModule):
         region: str | None = None,
         unknowns: Mapping[str, Unknown] | None = None,
         observations: Table | None = None,
-        parameters: Mapping[str, Sequence[Expression]] | None = None,
+        parameters: Mapping[str, Sequence[Expression] | Options] | None = None,
         exact: Mapping[str, Expression] | None = None,
         reference: Table | None = None,
         sampling: Sampling = Sampling(),  # noqa: B008  (never changed; the command line lists its fields)
@@ -82,6 +86,7 @@ class PDE(LightningDataModule):
         quantities: Mapping[str, Expression] | None = None,
         complex: Sequence[str] | str | None = None,
         modes: Mapping[str, Expression] | None = None,
+        design: Options | None = None,
     ) -> None:
         super().__init__()
         self.spec: dict[str, Any] = _plain(
@@ -102,6 +107,7 @@ class PDE(LightningDataModule):
                 "coordinates": coordinates,
                 "quantities": quantities,
                 "complex": complex,
+                "design": design,
                 "modes": modes,
             }
         )

@@ -9,7 +9,7 @@ import sympy
 
 from hspinn_lightning.algebra.expressions import Scope
 from hspinn_lightning.algebra.program import Function
-from hspinn_lightning.algebra.symbols import integral_names, normal, partials
+from hspinn_lightning.algebra.symbols import integral_names, normal, partials, symbol
 from hspinn_lightning.errors import InputError
 from hspinn_lightning.geometry.places import Boundary, Place, Section, overlap
 from hspinn_lightning.problem.conditions import Condition
@@ -35,6 +35,7 @@ class Probe:
             **dict(zip(self.scope.coordinates, points.T, strict=True)),
             **{normal(name).name: row for name, row in zip(self.scope.coordinates, normals.T, strict=True)},
             **{name: generator.uniform(*ends, count) for name, ends in self.parameters.items()},
+            **{name: np.full(count, float(self.scope.standing[symbol(name)])) for name in self.scope.moved},
             **{name: np.full(count, guess) for name, guess in self.unknowns.items()},
             **{name: generator.uniform(0.25, 0.75, count) for name in self.scope.integrands},
         }

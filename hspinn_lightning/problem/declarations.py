@@ -18,16 +18,35 @@ from hspinn_lightning.algebra.scope import Callee, Scope, Value
 from hspinn_lightning.algebra.symbols import symbol
 from hspinn_lightning.algebra.syntax import parse
 from hspinn_lightning.algebra.systems import System
+from hspinn_lightning.algebra.tokens import NAME
 from hspinn_lightning.errors import InputError, did_you_mean
 from hspinn_lightning.limits import MAX_COORDINATES
 from hspinn_lightning.problem.complex_names import complex_names, is_complex_table
+from hspinn_lightning.problem.distributions import (
+    DEVIATIONS,
+    Distribution,
+    extremes,
+    member_text,
+    read_distribution,
+)
 from hspinn_lightning.problem.eigenvalues import MODE, Modes, eigenvalue_name, read_modes, unknown_name
-from hspinn_lightning.problem.spec import SPLIT, Intervals, as_text, blame, entries, items, quote, signature
+from hspinn_lightning.problem.random_fields import RandomField, read_random_field
+from hspinn_lightning.problem.spec import (
+    SPLIT,
+    Intervals,
+    as_text,
+    blame,
+    entries,
+    items,
+    lines,
+    quote,
+    signature,
+)
 from hspinn_lightning.problem.subdomains import part_name
 from hspinn_lightning.problem.tabulated import TableFunction, read_table_function
 from hspinn_lightning.problem.unknowns import UnknownFunction, read_guess
 
-__all__ = ["Declared", "Intervals", "Outline", "declare", "intervals", "outline"]
+__all__ = ["Chosen", "Declared", "Intervals", "Outline", "declare", "intervals", "outline"]
 
 
 class Entry(NamedTuple):
@@ -50,6 +69,7 @@ class Outline:
     tables: dict[str, Entry]
     complex: tuple[str, ...]  # of the fields and unknowns
     eigenvalue: str | None
+    functions: dict[str, Entry]  # the parameters that have arguments
 
     def real_names(self, names: Iterable[str]) -> list[str]:
         return [part for n in names for part in (component_names(n) if n in self.complex else [n])]
@@ -72,12 +92,23 @@ class Declared:
     unknown_functions: dict[str, UnknownFunction]
     tables: dict[str, TableFunction]
     modes: Modes | None
+    distributions: dict[str, Distribution]  # of the parameters, among which are the terms of random fields
+    random_fields: dict[str, RandomField]
+    hull: Intervals  # the box that holds every member's. `domain` is that of the middle one
+
+
+class Chosen(NamedTuple):
+    """One member of a family."""
+
+    values: Mapping[str, float]
+    family: Declared
 
 
 def outline(spec: Mapping[str, Any]) -> Outline:
     domain = entries(spec, "domain", "{x: [0, 1], t: [0, 2]}", MAX_COORDINATES)
-    parameters = entries(spec, "parameters", "{nu: [0.01, 0.1]}", MAX_COORDINATES)
+    parameters = entries(spec, "parameters", "{nu: [0.01, 0.1]}", MAX_COORDINATES, functions=True)
     given: dict[str, list[tuple[Any, Any]]] = {
+        "parameters": list(parameters.items()),
         "fields": [
             _with_part(each) for each in (["u"] if spec.get("fields") is None else items(spec, "fields"))
         ],
@@ -98,7 +129,7 @@ def outline(spec: Mapping[str, Any]) -> Outline:
                 names[key].append(signature(written)[0])
     eigenvalue = eigenvalue_name(spec)
     names["modes"] = [eigenvalue] if eigenvalue else []
-    _owners(domain=domain, parameters=parameters, **names, define=define)
+    _owners(domain=domain, **names, define=define)
     if eigenvalue and MODE in (*domain, *names["fields"]):
         raise InputError(
             f"modes: '{MODE}' is the argument that counts them. Rename that coordinate or field."
@@ -111,6 +142,10 @@ def outline(spec: Mapping[str, Any]) -> Outline:
                 found[name] = Entry(written, _arguments(signature(written)[1], allowed, what), value)
         return found
 
+    functions = {
+        name: each for name, each in read("parameters", domain, "coordinate").items() if each.arguments
+    }
+    parameters = {name: value for name, value in parameters.items() if "(" not in name}
     fields = read("fields", domain, "coordinate")
     unknowns = read("unknowns", [*domain, *fields], "coordinate or field")
     fields |= {name: each for name, each in unknowns.items() if set() < set(each.arguments) <= domain.keys()}
@@ -129,7 +164,7 @@ def outline(spec: Mapping[str, Any]) -> Outline:
                 )
     if eigenvalue and 0 < len(chosen) < len(fields):
         raise InputError("complex: With `modes`, either all fields are complex or none. List them all.")
-    return Outline(domain, parameters, define, fields, unknowns, tables, chosen, eigenvalue)
+    return Outline(domain, parameters, define, fields, unknowns, tables, chosen, eigenvalue, functions)
 
 
 def _with_part(written: Any) -> tuple[Any, str | None]:
@@ -159,10 +194,11 @@ def declare(
     degree: int,
     spans: Intervals,
     is_squared: bool = False,
+    member: Chosen | None = None,
 ) -> Declared:
     """Smooth tables get at least this degree. `spans` are the ranges of the unknown functions of fields.
 
-    `is_squared` takes the square of an eigenvalue for the unknown.
+    `is_squared` takes the square of an eigenvalue for the unknown. The parameters of a `member` are numbers.
     """
     given = outline(spec)
     space = [name for name in given.domain if name != "t"]
@@ -187,9 +223,10 @@ def declare(
                 "Write it as a product of two such functions."
             )
         functions[name] = Callee(arguments, UnknownFunction(name, arguments, 0, spans[name]).at)
-    plain = [*given.domain, *given.fields, *given.parameters, *given.unknowns]
+    plain = [*given.domain, *given.fields, *given.parameters, *given.functions, *given.unknowns]
     values: dict[str, Value] = {name: symbol(name) for name in plain} | {"pi": sympy.pi}
     values |= {name: complex_symbol(name) for name in given.complex}
+    values |= {name: sympy.Float(member.values[name]) for name in given.parameters} if member else {}
     values |= {name: each.at(*map(symbol, each.arguments)) for name, each in functions.items()}
     hidden = []  # the real parts of the eigenvalue, or of its square
     if eigenvalue := given.eigenvalue:
@@ -198,7 +235,7 @@ def declare(
         value, hidden = complex_symbol(mu) if given.complex else symbol(mu), given.real_names([mu])
         values[eigenvalue] = sympy.sqrt(value) if is_squared else value
         plain.append(eigenvalue)
-    differentiable = [*given.fields, *functions, *given.define]
+    differentiable = [*given.fields, *functions, *given.functions, *given.define]
     names = Names(dict.fromkeys([*plain, *differentiable]), differentiable, list(given.domain))
     reduced = {
         part: each.arguments
@@ -212,17 +249,76 @@ def declare(
     scope = Scope(
         tuple(given.domain), fields, names, values, system, reduced, functions, volumes, given.complex, parts
     )
-    for name in _in_order(given.define, scope):
-        with blame(f"define.{name}", given.define[name]):
-            values[name] = Reader(scope).value(parse(as_text(given.define[name])))
 
-    domain, parameters = (intervals(key, getattr(given, key), scope) for key in ("domain", "parameters"))
-    _check_system(system, domain)
+    def define(names: list[str]) -> None:
+        for name in names:
+            with blame(f"define.{name}", given.define[name]):
+                values[name] = Reader(scope).value(parse(as_text(given.define[name])))
+
+    early, late = _in_order(given.define, scope, given.functions)
+    values |= {name: symbol(name) for name in late}
+    define(early)
+    distributions = {} if member else _distributions(given, scope)
+    scope.standing.update({symbol(name): sympy.Float(each.middle) for name, each in distributions.items()})
+    domain = intervals("domain", given.domain, scope)
+    hull = _hull(given.domain, distributions, scope) if scope.moved else domain
+    random = member.family.random_fields if member else _random_fields(spec, given, scope, domain, hull)
+    for name, field in random.items():
+        amounts = [sympy.Float(member.values[term]) if member else symbol(term) for term in field.terms]
+        functions[name] = Callee(tuple(field.box), partial(field.expression, amounts))
+        values[name] = functions[name].at(*map(symbol, field.box))
+        distributions |= (
+            {} if member else dict.fromkeys(field.terms, Distribution(-DEVIATIONS, DEVIATIONS, "normal"))
+        )
+    define(late)
+    parameters = {name: (each.low, each.high) for name, each in distributions.items()}
+    _check_system(system, hull)
     guesses, bounds, fitted = _unknowns(given, scope, spans)
     modes = read_modes(spec, is_squared, partial(_complex_constant, scope=scope)) if eigenvalue else None
+    guesses |= dict.fromkeys(hidden, 0.0)
     return Declared(
-        scope, domain, parameters, guesses | dict.fromkeys(hidden, 0.0), bounds, fitted, tables, modes
+        scope, domain, parameters, guesses, bounds, fitted, tables, modes, distributions, random, hull
     )
+
+
+def _distributions(given: Outline, scope: Scope) -> dict[str, Distribution]:
+    found, number = {}, partial(_constant, scope=scope)
+    for name, entry in given.parameters.items():
+        with blame(f"parameters.{name}", entry):
+            found[name] = read_distribution(entry, partial(_interval, scope=scope), number)
+    return found
+
+
+def _hull(domain: Mapping[str, Any], distributions: Mapping[str, Distribution], scope: Scope) -> Intervals:
+    moving = {name: each for name, each in distributions.items() if name in scope.moved}
+    boxes = [intervals("domain", domain, scope)]
+    for corner in extremes(moving):
+        standing = {symbol(name): sympy.Float(value) for name, value in corner.items()}
+        try:
+            boxes.append(intervals("domain", domain, replace(scope, standing=standing)))
+        except InputError as error:
+            raise InputError(f"parameters: At {member_text(corner)}: {error}") from None
+    return {x: (min(box[x][0] for box in boxes), max(box[x][1] for box in boxes)) for x in domain}
+
+
+def _random_fields(
+    spec: Mapping[str, Any], given: Outline, scope: Scope, domain: Intervals, hull: Intervals
+) -> dict[str, RandomField]:
+    """Conditions may use them, so they cannot wait for those to be read to know what is periodic."""
+    words = [NAME.findall(line.text) for line in lines(spec, "conditions")] if given.functions else []
+    periodic = [
+        scope.names.find(word) or word for each in words if each[:1] == ["periodic"] for word in each[2:]
+    ]
+    found = {}
+    for name, (written, arguments, entry) in given.functions.items():
+        with blame(f"parameters.{written}", entry):
+            if any(x in periodic and domain[x] != hull[x] for x in arguments):
+                raise InputError(
+                    "Its period would change with the domain. Scale that coordinate to a fixed one."
+                )
+            box = {x: hull[x] for x in arguments}
+            found[name] = read_random_field(name, box, entry, periodic, partial(_constant, scope=scope))
+    return found
 
 
 def _table_at(parts: list[TableFunction], *arguments: sympy.Expr) -> sympy.Expr:
@@ -255,7 +351,7 @@ def _check_unknown(name: str, given: Outline, is_bounded: bool) -> None:
         )
     if is_bounded and name in given.fields:
         raise InputError("A function of coordinates takes no bounds. To keep it positive, use exp(a).")
-    if name in given.fields and given.parameters:
+    if name in given.fields and (given.parameters or given.functions):
         raise InputError("A function of coordinates cannot be fitted in a family. Drop `parameters`.")
 
 
@@ -285,15 +381,20 @@ def _owners(**groups: Any) -> None:
             owners[name] = key
 
 
-def _in_order(define: Mapping[str, Any], scope: Scope) -> list[str]:
-    """The defined names, each after those that it uses. Those with an `in` come last: shapes use names."""
+def _in_order(
+    define: Mapping[str, Any], scope: Scope, functions: Collection[str]
+) -> tuple[list[str], list[str]]:
+    """The defined names, each after those that it uses.
+
+    The second list has those with an `in` or with a function among the parameters, which need the domain.
+    """
     uses, late = {}, set()
     for name, value in define.items():
         with blame(f"define.{name}", value):
             node = parse(as_text(value))
-            late |= {name} if node.has("in") else set()
-            found = (scope.names.readings(word) for word in dict.fromkeys(node.names()))
-            uses[name] = [used for readings in found for used, _ in readings if used in define]
+            found = [used for word in dict.fromkeys(node.names()) for used, _ in scope.names.readings(word)]
+            late |= {name} if node.has("in") or set(found) & set(functions) else set()
+            uses[name] = [used for used in found if used in define]
     try:
         order = list(graphlib.TopologicalSorter(uses).static_order())
     except graphlib.CycleError as error:
@@ -303,7 +404,7 @@ def _in_order(define: Mapping[str, Any], scope: Scope) -> list[str]:
             raise InputError(f"The definitions form a cycle: {path}. Give one of them a value.") from None
     for name in order:
         late |= {name} if late.intersection(uses[name]) else set()
-    return sorted(order, key=late.__contains__)
+    return [name for name in order if name not in late], [name for name in order if name in late]
 
 
 def _constant(value: object, scope: Scope, part: int | None = None) -> float:
@@ -321,14 +422,18 @@ def intervals(key: str, given: Mapping[str, Any], scope: Scope) -> Intervals:
     found = {}
     for name, bounds in given.items():
         with blame(f"{key}.{name}", bounds):
-            ends = bounds.tolist() if isinstance(bounds, np.ndarray) else bounds
-            if not isinstance(ends, list | tuple) or len(ends) != 2:
-                raise InputError(f"An interval is written [low, high]. {SPLIT}")
-            low, high = (_constant(end, scope) for end in ends)
-            if low >= high:
-                state = "empty" if low == high else "reversed"
-                raise InputError(f"The interval is {state}. Write [low, high] with low below high.")
-            if not 1e-12 * max(abs(low), abs(high)) < high - low < math.inf:
-                raise InputError("Floating point cannot resolve this interval. Shift or rescale it.")
-            found[name] = low, high
+            found[name] = _interval(bounds, scope)
     return found
+
+
+def _interval(bounds: Any, scope: Scope) -> tuple[float, float]:
+    ends = bounds.tolist() if isinstance(bounds, np.ndarray) else bounds
+    if not isinstance(ends, list | tuple) or len(ends) != 2:
+        raise InputError(f"An interval is written [low, high]. {SPLIT}")
+    low, high = (constant(scope.placed(Reader(scope).scalar(parse(as_text(end))))) for end in ends)
+    if low >= high:
+        state = "empty" if low == high else "reversed"
+        raise InputError(f"The interval is {state}. Write [low, high] with low below high.")
+    if not 1e-12 * max(abs(low), abs(high)) < high - low < math.inf:
+        raise InputError("Floating point cannot resolve this interval. Shift or rescale it.")
+    return low, high

@@ -19,8 +19,9 @@ from hspinn_lightning.problem.answers import read_exact, read_quantities
 from hspinn_lightning.problem.conditions import Condition, liftable, place_conditions, read_statement
 from hspinn_lightning.problem.consistency import Probe, check_agreement
 from hspinn_lightning.problem.coverage import check_covered
-from hspinn_lightning.problem.declarations import Declared, declare
+from hspinn_lightning.problem.declarations import Chosen, Declared, declare
 from hspinn_lightning.problem.deltas import with_kernels
+from hspinn_lightning.problem.design import Design, read_design
 from hspinn_lightning.problem.eigenvalues import MODE, check_line
 from hspinn_lightning.problem.equations import (
     Equation,
@@ -42,7 +43,7 @@ from hspinn_lightning.problem.volumes import Volumes
 KEYS = (
     *("domain", "equations", "conditions", "fields", "define", "shapes", "region"),
     *("unknowns", "observations", "parameters", "exact", "reference", "tables", "coordinates", "quantities"),
-    *("complex", "modes"),
+    *("complex", "modes", "design"),
 )
 DEGREES = (3, 5, 7, 9)
 """Smooth tables take the first of these that can be differentiated as often as the problem does it."""
@@ -61,10 +62,13 @@ class Problem(Declared):
     observations: Table | None
     reference: Table | None
     quantities: dict[str, sympy.Expr]
+    design: Design | None
+    moving: tuple[str, ...]  # the parameters in its geometry, which is here that of the middle member
+    borders: tuple[sympy.Basic, ...]  # the places that move with them, as predicates
     _placed: dict[str, Integral] = field(default_factory=dict, repr=False)
 
     @classmethod
-    def from_spec(cls, spec: Mapping[str, Any]) -> "Problem":
+    def from_spec(cls, spec: Mapping[str, Any], member: Chosen | None = None) -> "Problem":
         """Read the keys of a config's `data` section, with tables in place of file names."""
         for key in spec:
             if key not in KEYS:
@@ -72,16 +76,23 @@ class Problem(Declared):
         volumes = Volumes(spec) if spec.get("shapes") else None
         for degree in DEGREES:
             try:
-                problem = cls._linear(spec, partial(declare, spec, volumes, degree, {}))
+                problem = cls._linear(spec, partial(declare, spec, volumes, degree, {}, member=member))
                 break
             except TooRough:
                 if degree == DEGREES[-1]:
                     raise
+        if member and not member.family.scope.moved:  # the checks of the family have covered it
+            return problem
         problem._check_names()
         problem._check_values()
         if spans := dict(problem._spans()):  # they come from the conditions, which may use these functions
-            return cls._read(spec, declare(spec, volumes, degree, spans))
+            return cls._read(spec, declare(spec, volumes, degree, spans, member=member))
         return problem
+
+    def member(self, values: Mapping[str, float]) -> "Problem":
+        """The problem with a number for each of its parameters."""
+        spec = {key: each for key, each in self.spec.items() if key not in ("exact", "reference", "design")}
+        return self.from_spec(spec, Chosen(values, self))
 
     @classmethod
     def _linear(cls, spec: Mapping[str, Any], declared: Callable[[bool], Declared]) -> "Problem":
@@ -115,8 +126,18 @@ class Problem(Declared):
         check_parts(equations, scope)
         equations = tuple(in_its_part(with_kernels(e, scope, region, parts, wide), parts) for e in equations)
         inputs = domain | declared.parameters
+        for key in ("observations", "reference") if declared.random_fields else ():
+            if spec.get(key) is not None:
+                raise InputError(
+                    f"{key}: A table cannot say which function its rows belong to. Leave it out."
+                )
         observable = list(dict.fromkeys([*scope.fields, *declared.unknown_functions]))
         conditions = place_conditions(statements, scope, region, parts)
+        moving, borders = (
+            tuple(name for name in declared.parameters if name in scope.moved),
+            tuple(scope.borders),
+        )
+        quantities = read_quantities(spec, scope)
         return cls(
             **vars(declared),
             spec=spec,
@@ -129,7 +150,10 @@ class Problem(Declared):
             exact=read_exact(spec, declared, region),
             observations=read_columns(spec, "observations", inputs, observable),
             reference=read_columns(spec, "reference", inputs, scope.fields),
-            quantities=read_quantities(spec, scope),
+            quantities=quantities,
+            design=read_design(spec, declared, quantities),
+            moving=moving,
+            borders=borders,
         )
 
     @property
@@ -138,8 +162,15 @@ class Problem(Declared):
 
     @property
     def solution_inputs(self) -> Intervals:
-        """The arguments of its solution: the inputs, and with `modes` the number of one."""
-        return self.inputs | ({MODE: (1, self.modes.count)} if self.modes else {})
+        """The numbers that its solution takes: the inputs but for functions, and with `modes` that of one."""
+        plain = {name: ends for name, ends in self.parameters.items() if name in self.stated_parameters}
+        return self.hull | plain | ({MODE: (1, self.modes.count)} if self.modes else {})
+
+    @cached_property
+    def stated_parameters(self) -> dict[str, list[str]]:
+        """A parameter as the user wrote it → itself, or the terms of a function."""
+        plain = {name: [name] for name in self.parameters if "[" not in name}
+        return plain | {name: each.terms for name, each in self.random_fields.items()}
 
     @property
     def space(self) -> tuple[str, ...]:

@@ -5,7 +5,8 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 from hspinn_lightning.algebra.expressions import Reader, Scope, constant
-from hspinn_lightning.algebra.syntax import Node, parse
+from hspinn_lightning.algebra.scope import Value
+from hspinn_lightning.algebra.syntax import parse
 from hspinn_lightning.algebra.tokens import NAME, Tokens
 from hspinn_lightning.errors import InputError, did_you_mean
 from hspinn_lightning.geometry.places import Section
@@ -88,12 +89,13 @@ def _shape(text: object, scope: Scope) -> Shape:
     if node.text not in SHAPES:
         raise InputError(f"Unknown shape '{node.text}'. {did_you_mean(node.text, SHAPES)}")
     reader = Reader(scope)
-    return SHAPES[node.text](*(_argument(arg, reader) for arg in node.args))
+    return SHAPES[node.text](*(_argument(reader.value(arg), scope) for arg in node.args))
 
 
-def _argument(node: Node, reader: Reader) -> float | list[float]:
-    value = reader.value(node)
-    return [constant(entry) for entry in value] if isinstance(value, tuple) else constant(value)
+def _argument(value: Value, scope: Scope) -> float | list[float]:
+    if isinstance(value, tuple):
+        return [constant(scope.placed(entry)) for entry in value]
+    return constant(scope.placed(value))
 
 
 def _tree(tokens: Tokens, names: list[str]) -> Tree:

@@ -90,8 +90,7 @@ CUBES: dict[str, Cube] = {"uniform": uniform, "latin": latin, "sobol": sobol, "r
 
 def is_logarithmic(problem: Problem, name: str) -> bool:
     """Whether an input is a parameter that spans so wide a range that its ratios are what matters."""
-    low, high = problem.inputs[name]
-    return name in problem.parameters and 0 < 5 * low <= high
+    return name in problem.distributions and problem.distributions[name].is_logarithmic
 
 
 @dataclass(frozen=True)
@@ -141,8 +140,6 @@ def sample(problem: Problem, place: Place, count: int, cube: Cube, random: np.ra
         *problem.parameters,
     ]
     columns = dict(zip(names, np.vstack(batches[::-1])[:count].T, strict=True))
-    for name, (low, high) in problem.parameters.items():
-        fraction = columns[name]
-        wide = is_logarithmic(problem, name)
-        columns[name] = low * (high / low) ** fraction if wide else low + (high - low) * fraction
+    for name, each in problem.distributions.items():  # the place is that of the middle member
+        columns[name] = np.full(count, each.middle) if name in problem.moving else each.drawn(columns[name])
     return columns

@@ -31,12 +31,19 @@ class Estimator:
         """Those of the stage that took the last step."""
         return self._stages[self.run.progress.stage].findings
 
+    @property
+    def results(self) -> dict[str, Any]:
+        """What the stages add to the summary."""
+        return {key: value for stage in self._stages.values() for key, value in stage.results().items()}
+
     def _is_best(self, best: bool) -> bool:
         kept = self.run.progress.best
         return best or not kept or torch.equal(kept["x"].cpu().double(), self.run.x.detach().cpu().double())
 
     def known(self, best: bool = True) -> Estimate | None:
         """The estimate, if it was made already."""
+        if own := self._stages[self.run.progress.stage].estimate():
+            return own
         if self._step != self.run.progress.step or not self._is_best(best):
             return None
         if self._stored and not self._kept:

@@ -17,6 +17,7 @@ class Plan:
     network: dict[str, Any] | None  # the first MLP, unless the network is the user's
     widths: list[int]  # those that it may grow to
     restarts: list[dict[str, Any]]  # those that it may start over with
+    reserve: Steps = field(default_factory=dict)  # the stages that take over if the last one falls short
 
     def with_steps(self, asked: Steps) -> "Plan":
         """The plan of a resumed run. A stage that is newer than the plan runs only if it is asked for."""

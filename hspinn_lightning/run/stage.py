@@ -10,6 +10,7 @@ from torch import Tensor
 
 from hspinn_lightning.ansatz.evaluator import Network
 from hspinn_lightning.elements.form import Form
+from hspinn_lightning.estimate.estimate import Estimate
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.loss.formulation import Formulation
 from hspinn_lightning.problem.sampling import Draw, Sampling
@@ -88,6 +89,14 @@ class Stage(ABC):
     def form(self) -> Form | None:
         """What it has compiled for the elements, which the estimate can use again."""
         return None
+
+    def estimate(self) -> Estimate | None:
+        """The error of the solution, if the stage has measured that itself."""
+        return None
+
+    def results(self) -> dict[str, Any]:
+        """Further keys of the summary. Its "notices" join the others."""
+        return {}
 
     # Its checks
 

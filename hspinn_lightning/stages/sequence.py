@@ -12,9 +12,10 @@ from hspinn_lightning.run.stage import Stage
 from hspinn_lightning.stages.adam_stage import AdamStage
 from hspinn_lightning.stages.gauss_newton_stage import GaussNewtonStage
 from hspinn_lightning.stages.lbfgs_stage import LBFGSStage
+from hspinn_lightning.stages.members_stage import MembersStage
 from hspinn_lightning.stages.patches_stage import PatchesStage
 
-STAGES: list[type[Stage]] = [AdamStage, LBFGSStage, GaussNewtonStage, PatchesStage]
+STAGES: list[type[Stage]] = [AdamStage, LBFGSStage, GaussNewtonStage, PatchesStage, MembersStage]
 """In their order. Add a new one at the end: Lightning restores the optimisers by position."""
 
 WARM_UP = 200
@@ -31,8 +32,42 @@ def make_plan(
 ) -> tuple[Plan, list[str]]:
     """The plan, and notices. `adapts` says that the user named a weighting rule that needs Adam.
 
-    Patches get there sooner wherever they serve. `may_patch` is false if the user chose another method.
+    Patches get there sooner wherever they serve, and members for a family. `may_patch` is false if the user
+    chose another method.
     """
+    plan, notices = _without_members(formulation, network, asked, sampling, adapts, may_patch)
+    problem, is_open = formulation.problem, all(steps is None for steps in asked.values())
+    if not problem.parameters:
+        return plan, notices
+    reason = MembersStage.unsuited(formulation, _mlp(formulation, NetworkSettings(), plan.steps)[0], sampling)
+    has_others = any(count for stage, count in asked.items() if stage != "members")
+    needs = {
+        "a region that moves": problem.moving and "parameters",
+        "a function as an input": problem.random_fields and "parameters",
+        "the best design": problem.design and "design",
+    }
+    for what, key in needs.items():
+        if key and (reason or has_others or adapts or not may_patch or asked["members"] == 0):
+            reason = reason or "Leave out the settings of the network and of its stages."
+            raise InputError(
+                f"{key}: Only the stage `members` serves {what}, with hard constraints in float64. {reason}"
+            )
+    if reason or adapts or not (is_open and may_patch):
+        return plan, notices
+    reserve = (
+        {} if any(needs.values()) or problem.sources else {k: n for k, n in plan.steps.items() if n != 0}
+    )
+    return replace(plan, steps=dict.fromkeys(plan.steps, 0) | {"members": None}, reserve=reserve), []
+
+
+def _without_members(
+    formulation: Formulation,
+    network: NetworkSettings | UserNetwork,
+    asked: Steps,
+    sampling: Sampling,
+    adapts: bool,
+    may_patch: bool,
+) -> tuple[Plan, list[str]]:
     is_open = all(steps is None for steps in asked.values())
     steps: Steps = {stage: count or 0 for stage, count in asked.items()}
     if formulation.problem.modes:

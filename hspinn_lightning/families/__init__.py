@@ -1,0 +1,6 @@
+"""A family, solved member by member and interpolated in its parameters. Nothing here knows Lightning.
+
+`SparseGrid` chooses the members, and `MemberSolver` solves each as a problem of its own. `CommonCells` puts
+it on the cells that all share, after `Motion` has carried it to the middle member's region. `Interpolant`
+holds them as a few modes, and `fresh_members` measures its error. `Family` runs that loop.
+"""
