@@ -26,7 +26,7 @@ NEWTON_STEPS, SOLVED, DIFFERENCE = 40, 1e-13, 1e-7
 """Of the inverse map. The last two are shares of the box."""
 
 
-class Outline(NamedTuple):
+class Pull(NamedTuple):
     """An ellipsoid in some coordinates, an edge in the plane, or the zeros of a level that stands still."""
 
     kind: str  # "round", "edge" or "level"
@@ -40,7 +40,7 @@ class Motion:
     planes: Mapping[
         str, Sequence[sympy.Expr]
     ]  # for each coordinate, rising from one face of the box to the other
-    outlines: Sequence[Outline]
+    outlines: Sequence[Pull]
     middle: Mapping[str, float]  # the parameters of the middle member
     periodic: Sequence[str]
 
@@ -57,7 +57,7 @@ class Motion:
     def _mirrors(self) -> dict[str, list[bool]]:
         """For each plane, whether every outline is centred on it. Then their pulls keep it in place."""
 
-        def is_centred(outline: Outline, x: str, plane: sympy.Expr) -> bool:
+        def is_centred(outline: Pull, x: str, plane: sympy.Expr) -> bool:
             return outline.kind == "round" and (outline.numbers[outline.axes.index(x)] - plane).is_zero
 
         return {

@@ -14,7 +14,7 @@ from hspinn_lightning.algebra.symbols import symbol
 from hspinn_lightning.algebra.syntax import parse
 from hspinn_lightning.elements.materials import planes as planes_of
 from hspinn_lightning.errors import InputError
-from hspinn_lightning.families.motion import Motion, Outline
+from hspinn_lightning.families.motion import Motion, Pull
 from hspinn_lightning.geometry.places import Boundary, Section
 from hspinn_lightning.lifting.survey import switches
 from hspinn_lightning.problem.distributions import extremes, member_text
@@ -41,7 +41,7 @@ class _Borders:
         self.middle = {name: each.middle for name, each in problem.distributions.items()}
         self.coordinates, self.parameters = (set(map(symbol, each)) for each in (problem.domain, self.middle))
         self.planes = {x: [self._read(end) for end in problem.spec["domain"][x]] for x in problem.domain}
-        self.outlines: list[Outline] = []
+        self.outlines: list[Pull] = []
         table = Section(problem.region).sample(POINTS)[0]
         self.points = dict(zip(problem.domain, table.T, strict=True))
 
@@ -111,7 +111,7 @@ class _Borders:
         if len(axes) == 1:
             self.planes[axes[0]] += [centre[0] - radii[0], centre[0] + radii[0]]
         else:
-            self.outlines.append(Outline("round", tuple(axes), (*centre, *radii), side))
+            self.outlines.append(Pull("round", tuple(axes), (*centre, *radii), side))
 
     def _add_shape(self, name: str, entry: object) -> None:
         if not isinstance(entry, str):
@@ -129,7 +129,7 @@ class _Borders:
             z = np.array([complex(*(float(self._at_middle(each)) for each in corner)) for corner in given])
             side *= int(np.sign((z.conj() * np.roll(z, -1)).imag.sum()))
             edges = zip(given, [*given[1:], given[0]], strict=True)
-            self.outlines += [Outline("edge", tuple(space), (*a, *b), side) for a, b in edges if a != b]
+            self.outlines += [Pull("edge", tuple(space), (*a, *b), side) for a, b in edges if a != b]
         elif node.text == "cylinder":
             across = [k for k in range(3) if given[0][k] == given[1][k]]
             if len(across) != 2:
@@ -155,7 +155,7 @@ class _Borders:
         for each in (each for each in found if len(each.free_symbols) > 1):
             axes = tuple(x for x in problem.domain if each.has(symbol(x)))
             level = each * (width / float(np.ptp(Function(each)(self.points))))
-            self.outlines.append(Outline("level", axes, (level,), 1))
+            self.outlines.append(Pull("level", axes, (level,), 1))
 
     def _ordered(self, x: str) -> list[sympy.Expr]:
         """The planes inside the box, each once. They must keep their order in all members."""

@@ -78,7 +78,7 @@ def test_help_explains_every_setting(capsys):
         ("--data Poisson --model.adam 100", "model.adam: '100' does not fit: a map is needed"),
         ("--data Poison", "Did you mean 'Poisson'?"),
         ("--data Burgers --data.zzz 1", "no such setting. Known here: alpha, nu, sampling."),
-        ("--data.zzz 1", "Known here: complex, conditions, coordinates, define, domain, equations,"),
+        ("--data.zzz 1", "Known here: complex, conditions, coordinates, define, design, domain,"),
         ("--data Poisson --data.nu 1", "data.nu: the class chosen for `data` has no such setting"),
         ("--data Burgers --data.define.nu 1", "Did you mean data.nu?"),
         ("--data Burgers --data.nu thin", "data.nu: 'thin' does not fit: a number is needed"),

@@ -79,7 +79,7 @@ def test_a_finished_run_takes_more_steps_and_a_later_stage(train):
     assert again.model.weights.tolist() == first.model.weights.tolist()
     assert (again.folder / "checkpoints" / "best.ckpt").exists()
     more = train(problem(), resume=again.last, adam={"steps": 6}, gauss_newton={"steps": 3})
-    assert more.summary["steps"] == {"adam": 6, "lbfgs": 0, "gauss_newton": 3, "patches": 0}
+    assert more.summary["steps"] == {"adam": 6, "lbfgs": 0, "gauss_newton": 3, "patches": 0, "members": 0}
     assert more.model.progress.lowest < first.model.progress.lowest
 
 
@@ -154,4 +154,4 @@ def test_a_checkpoint_of_format_1_still_opens_and_resumes(train):
     run = train(
         hs.PDE(**stored["problem"], sampling=stored["sampling"]), resume=path, gauss_newton={"steps": 6}
     )
-    assert run.summary["steps"] == {"adam": 3, "lbfgs": 3, "gauss_newton": 6, "patches": 0}
+    assert run.summary["steps"] == {"adam": 3, "lbfgs": 3, "gauss_newton": 6, "patches": 0, "members": 0}

@@ -117,7 +117,7 @@ def test_the_rules_catch_what_cuda_would():
             torch.zeros(2, device=there.device).numpy()
 
 
-@pytest.mark.parametrize("stage", [kind.name for kind in STAGES])
+@pytest.mark.parametrize("stage", [kind.name for kind in STAGES if kind.name != "members"])
 def test_a_stage_trains_and_resumes_on_a_device_and_is_then_tested_on_the_cpu(train, monkeypatch, stage):
     settings = {"network": {"width": 4, "depth": 2}, "tolerance": 0, stage: {"steps": 4}}
     expected = train(problem(), **settings)
@@ -133,6 +133,19 @@ def test_a_stage_trains_and_resumes_on_a_device_and_is_then_tested_on_the_cpu(tr
         patch.undo()
         (tested,) = expected.trainer.test(run.model, problem(), verbose=False)
     assert tested["error/u/rel_l2"] == pytest.approx(expected.summary["errors"]["u"]["rel_l2"])
+
+
+def test_a_family_runs_and_resumes_on_a_device(train, monkeypatch):
+    data = {"x": [0, "L"]}, ["u_xx = u^2"], ["u = x on boundary"]
+    pde = hs.PDE(*data, parameters={"L": [1, 2]}, quantities={"total": "integral(u)"})
+    settings, last = {"members": {"steps": 6}, "tolerance": 1e-4, "estimate": True}, None
+    expected = train(pde, **settings).model(x=0.5, L=1.2)["u"]
+    with CudaRules():
+        monkeypatch.setattr("hspinn_lightning.module.Team", StrictTeam)
+        for steps in 2, -1:
+            run = train(pde, {"strategy": SingleDeviceStrategy(DEVICE), "max_steps": steps}, last, **settings)
+            last = run.last
+        assert run.model(x=0.5, L=1.2)["u"] == pytest.approx(expected, abs=1e-5)
 
 
 @pytest.mark.parametrize("space", ["", "x", "xy"])

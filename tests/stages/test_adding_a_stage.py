@@ -96,5 +96,6 @@ def test_an_older_checkpoint_takes_it_only_when_asked(fit, steps):
         "lbfgs": 3,
         "gauss_newton": 4,
         "patches": 0,
+        "members": 0,
         "shift": steps or 0,
     }

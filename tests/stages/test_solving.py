@@ -71,7 +71,7 @@ def test_adam_then_lbfgs_solves_the_papers_burgers_problem(train, settings):
         hs.Burgers(sampling={"interior": 128}), network={"width": 12, "depth": 2}, **stages, **settings
     )
     assert run.summary["errors"]["u"]["rel_l2"] < (1e-2 if settings.get("constraints") else 2e-3)
-    assert run.summary["steps"] == {"adam": 30, "lbfgs": 200, "gauss_newton": 0, "patches": 0}
+    assert run.summary["steps"] == {"adam": 30, "lbfgs": 200, "gauss_newton": 0, "patches": 0, "members": 0}
     assert run.trainer.global_step == 230
     assert str(run.model.weights.dtype).endswith(settings.get("dtype", "float64"))
 
