@@ -24,8 +24,6 @@ from hspinn_lightning.problem.wellposed import has_exact_boundary_conditions
 from hspinn_lightning.solvers.newton import Newton, Outcome, cost_of
 from hspinn_lightning.solvers.solver import BUDGET, Aim
 
-MOST_SETBACKS = 6
-"""In a round, so many steps are shortened because the fields could not be solved for after them."""
 AFFORDABLE = 0.01
 """The share of the budget that one factor may take on the first cells, if their degree is raised."""
 LOOSEST, MARGIN = 1e-4, 1e-2
@@ -84,8 +82,7 @@ class CellFit(Fit):
         if state.untried:
             self._restart(state.untried)
             return
-        if state.continuation == 1 and state.last and state.setbacks < MOST_SETBACKS:
-            state.setbacks += 1
+        if state.continuation == 1 and self._may_backtrack:
             newton.forget_factor()
             self._go_to(newton, self._backtrack(self._vector(newton)), self._projected().coefficients)
             return

@@ -52,7 +52,8 @@ class MarchedForm(FitForm):
                 return False
             if each.kind in ("point", "inner", "integral") and not (fields and fields <= without_rate):
                 return False
-        used = partials([each.residual for each in (*problem.equations, *problem.conditions)], self.fields)
+        residuals = [each.residual for each in problem.equations] + [c.residual for c in problem.conditions]
+        used = partials(residuals, self.fields)
         if any(Partial(f) not in used for f in without_rate if f in (problem.observations or ())):
             return False
         return len(problem.equations) == len(self.fields) and has_exact_boundary_conditions(problem)

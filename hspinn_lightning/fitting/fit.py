@@ -32,6 +32,8 @@ LINEAR = 0.05
 """The radius grows if the linearisation predicted the change of the fields to within this share of it."""
 EXPAND, SHRINK = 4, 3
 """The factor on the radius after such a step, and the divisor of a step that overshot."""
+MOST_SETBACKS = 6
+"""In a round, so many steps are shortened because the fields could not be solved for after them."""
 SETTLED = 0.1
 """The unknowns have settled once the next step is expected to be less than this many standard errors."""
 FASTEST = 0.05
@@ -123,7 +125,7 @@ class Fit(Refinement):
         # A prior or a spare condition may ask for a larger misfit, which is then no fault of the step.
         [hoped] = self._agreed([deviance(self.space, found.readings, step)])
         state.ceiling = max(misfit, hoped) + SIGNIFICANT**2
-        if not is_last and self._may_move:
+        if not is_last and state.moves < (TRIAL_STEPS if state.untried else MOST_STEPS):
             return Move(now + taken, step, is_on_edge)
         if state.untried:
             # A likelihood-ratio test. In a tie, an unknown that the readings leave open stays at its guess.
@@ -133,23 +135,21 @@ class Fit(Refinement):
             self._restart({})
             return None
         state.to_beat, errors = None, found.field_errors(posterior.root(), posterior.noise)
-        findings = parameters.findings(posterior, now + taken) | {
-            "is_settled": is_last,
-            "field_errors": errors,
-        }
+        findings = parameters.findings(posterior, now + taken)
+        findings.update(is_settled=is_last, field_errors=errors)
         for key in "noise", "spare":
             findings[key] = dict(zip(findings[key], self._agreed(findings[key].values()), strict=True))
         return Move(now + taken, step, is_on_edge, findings)
 
     @property
-    def _may_move(self) -> bool:
-        return self.state.moves < (TRIAL_STEPS if self.state.untried else MOST_STEPS)
+    def _may_backtrack(self) -> bool:
+        return bool(self.state.last) and self.state.setbacks < MOST_SETBACKS
 
     def _backtrack(self, now: Array) -> Array:
         """The fields could not be solved for after the last step. θ with most of that undone."""
         state, last = self.state, np.array(self.state.last)
         state.last, state.radius = (last / SHRINK).tolist(), min(state.radius, RADIUS)
-        state.moves, state.predicted = state.moves + 1, 0.0
+        state.setbacks, state.predicted = state.setbacks + 1, 0.0
         return now - last + last / SHRINK
 
     def _step(self, posterior: Posterior, now: Array, units: Array) -> tuple[Array, bool, bool]:

@@ -28,8 +28,8 @@ WORK_EXPONENT = 0.3
 """The work of a march grows about as this power of its accuracy."""
 TRIAL = 0.05
 """The share of the budget for a march from a guess that is far from balance. It may never end."""
-TRUSTED = 0.8
-"""If a march breaks off, the readings count up to this share of its time."""
+TRUSTED, FURTHER = 0.8, 1.05
+"""If a march breaks off, readings count up to this share of its time. The next must go so much further."""
 
 
 class MarchedFit(Fit):
@@ -74,12 +74,12 @@ class MarchedFit(Fit):
         """Move on from a march. If it broke off, as in a blow-up, the readings before that are fitted."""
         state, (first, last) = self.state, march.evolution.span
         covered = (march.scalars()["time"] - first) / (last - first)
-        if covered < state.covered and self._may_move:
+        if covered < 1 == state.covered and self._may_backtrack:
             state.vector = self._backtrack(now).tolist()
             return
         if covered >= state.covered and (patchwork := march.solution.network.patchwork):
             self.parts, self.offsets, self.amplitudes = [patchwork], march.offsets, march.largest
-        is_usable = covered == 1 or covered > state.covered and not state.untried
+        is_usable = covered == 1 or covered > FURTHER * state.covered and not state.untried
         found = Tangents(march, nudges, 1 if covered == 1 else TRUSTED * covered) if is_usable else None
         if not found or found.readings.keys() != observed(self.space).keys():
             self._give_up(march.end or "budget")
@@ -120,7 +120,7 @@ class MarchedFit(Fit):
         state.changes.append(state.indicators[-1] if state.indicators else 1.0)
         state.indicators.append(accuracy)
         state.findings, state.reached, self.is_due = findings, 1.0, True
-        state.moves, state.last, state.radius = 0, [], RADIUS
+        state.moves, state.setbacks, state.last, state.radius = 0, 0, [], RADIUS
         if accuracy <= self._needed:
             self.end = "noise"
         elif not findings["is_settled"] and len(state.changes) > 1:
