@@ -1,9 +1,9 @@
 """Time to a given error beside NGSolve, which comes with `pip install -e '.[benchmarks]'`. Use one thread.
 
-NGSolve gets the lowest order that reaches the error, and its time covers meshing, assembly and the solve. This
-solver has no settings, and its time runs from the problem's text to the first check that meets the error. Both
-are warmed up, take turns in one process, and are measured at the same points while the clock stands still. A
-time is the processor's, and the median of the rounds.
+NGSolve gets the lowest order that reaches the error, and its time covers meshing, assembly and the solve.
+This solver has no settings, and its time runs from the problem's text to the first check that meets the
+error. Both are warmed up, take turns in one process, and are measured at the same points while the clock
+stands still. A time is the processor's, and the median of the rounds.
 """
 
 import argparse

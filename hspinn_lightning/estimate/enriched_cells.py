@@ -1,13 +1,11 @@
 """The comparison for patches that were solved at once: the same refinement, on an enriched space."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from hspinn_lightning.elements.cost import growth
 from hspinn_lightning.elements.marking import Spectra
 from hspinn_lightning.elements.space import Space
-from hspinn_lightning.estimate.allowance import TOO_COSTLY, Allowance, NoEstimate
+from hspinn_lightning.estimate.allowance import Allowance
 from hspinn_lightning.estimate.comparison import (
     COARSER,
     ENOUGH,
@@ -34,7 +32,6 @@ def enrich_cells(solution: Approximation, own: Space, allowance: Allowance) -> C
     measuring = kind(own, solution, 1.0, allowance.left)
     newton = measuring.newton_at_latest()
     indicators = measuring.judge(newton).cells
-    allowance.spend(newton.cost.layout + 3 * newton.cost.residual)
     before = max(float(np.linalg.norm(indicators)), ROUNDING)
     spectra = Spectra(own, newton.iterate.coefficients, measuring.amplitudes)
     levels = min(LEVELS, MOST_LEVELS[len(own.form.box)] - 1)
@@ -43,8 +40,7 @@ def enrich_cells(solution: Approximation, own: Space, allowance: Allowance) -> C
         levels,
         layer_drop(own),
     )
-    if (space := next(_affordable(own, graded, allowance), None)) is None:
-        raise NoEstimate(TOO_COSTLY)
+    space = _affordable(own, graded, allowance)
 
     solver, found = kind(space, solution, before, allowance.left), Comparison(solution, 1.0, UNSOLVED)
     solver.amplitudes, is_coarser = measuring.amplitudes, space.degree < own.degree
@@ -64,11 +60,15 @@ def enrich_cells(solution: Approximation, own: Space, allowance: Allowance) -> C
     return found
 
 
-def _affordable(own: Space, graded: Space, allowance: Allowance) -> Iterator[Space]:
-    """The spaces to compare with, the best first. A coarser one needs no more cells to differ at corners."""
+def _affordable(own: Space, graded: Space, allowance: Allowance) -> Space:
+    """The best space to compare with. A lower degree needs no more cells to differ at corners.
+
+    If none can be afforded, the cheapest is taken all the same: it costs less than the last round did.
+    """
     work = solve_work(own)
     for by in RAISES:
         space = enriched(graded if by > 0 else own, by)
         # Laying out a mesh takes time too, so that is spared where it is plainly too large.
-        if work * growth(own, space)[1] < 1.5 * allowance.left and solve_work(space) < allowance.left:
-            yield space
+        if work * growth(own, space)[1] < 1.2 * allowance.left and solve_work(space) < allowance.left:
+            break
+    return space

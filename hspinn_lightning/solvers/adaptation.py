@@ -15,8 +15,6 @@ GAIN = {1: 30.0, 2: 30.0, 3: 5.0}
 """By dimension, what a round aims to divide the indicators by."""
 SHARE = {1: 0.15, 2: 0.15, 3: 0.05}
 """The least share of the cells that is marked. A threshold alone would feed nothing but singular corners."""
-NEGLIGIBLE = 1e-3
-"""No cell is marked whose indicator is below this share of the largest."""
 TIE = 0.9
 """A factor on thresholds. Mirror images differ by rounding, and must not fall on both sides of one."""
 MOST_LEVELS = {1: 6, 2: 6, 3: 2}
@@ -29,10 +27,8 @@ LEAST_GROWTH = 1.4
 
 def mark(indicators: Array, dimension: int) -> Mask:
     """The cells within `GAIN` of the worst, and at least the `SHARE` of all."""
-    worst = indicators.max()
-    return indicators >= TIE * max(
-        min(np.quantile(indicators, 1 - SHARE[dimension]), worst / GAIN[dimension]), NEGLIGIBLE * worst
-    )
+    share = np.quantile(indicators, 1 - SHARE[dimension])
+    return indicators >= TIE * min(share, indicators.max() / GAIN[dimension])
 
 
 def layer_drop(space: Space) -> int:

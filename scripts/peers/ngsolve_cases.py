@@ -1,8 +1,8 @@
 """Six problems in NGSolve, set up as its manual advises.
 
-That means curved elements of high order, static condensation, its sparse Cholesky solver, and geometric grading
-at singular corners. Each case takes the order and the problem's `data`, meshes and solves, and returns the
-solution as a function of NumPy columns; for the flow, the drag.
+That means curved elements of high order, static condensation, its sparse Cholesky solver, and geometric
+grading at singular corners. Each case takes the order and the problem's `data`, meshes and solves, and
+returns the solution as a function of NumPy columns; for the flow, the drag.
 """
 
 import re

@@ -151,7 +151,7 @@ def test_a_lower_degree_serves_where_a_higher_one_cannot_be_afforded(train):
     own = space_of(
         solution, form_of(solution.formulation), trees(solution.network.patchwork)[0], Allowance(0)
     )
-    for work, by in (solve_work(own), -1), (1e11, 2):
+    for work, by in (0, -2), (solve_work(own), -1), (1e11, 2):
         estimate = estimate_error(solution, 1.0, torch.ones(1), lambda _: None, Allowance(work))
         assert estimate.pairs[0].other.network.patchwork.degree == own.degree + by
         assert 1 / 3 < estimate.seen / true < 10
@@ -259,7 +259,7 @@ def test_bad_settings_are_refused(settings, words):
 
 
 def test_no_estimate_is_made_beyond_its_allowance_or_after_a_signal(train, monkeypatch, capsys):
-    run = train(wavy(), patches={"steps": 1}).model.run
+    run = train(wavy(), adam={"steps": 1}, **SMALL).model.run
     estimate = estimate_error(run.best, 1.0, run.priors(0), run.unpatchable, Allowance(1.0))
     assert estimate.errors is None and "too long" in estimate.reason
     monkeypatch.setattr(Ending, "on_train_batch_end", lambda self, *_: setattr(self._alarm, "signal", 2))
