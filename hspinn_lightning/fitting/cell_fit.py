@@ -30,8 +30,6 @@ LOOSEST, MARGIN = 1e-4, 1e-2
 """The fields are solved to this relative error, or to this share of the error that the noise causes."""
 REWEIGH, STEPS_TO_REWEIGH = 2, 5
 """The first round goes on if the noise calls for weights this many times off, and so many steps are left."""
-STILL = 0.25
-"""A round that moves the unknowns by less than this many standard errors did not matter to them."""
 NOISE_IN_INDICATOR = 4
 """Up to this multiple of the residual that the noise causes, the indicator cannot be lowered by refining."""
 
@@ -43,7 +41,8 @@ class CellFit(Fit):
         super().__init__(_first_space(space), aim)
 
     def restore(self, stored: Mapping[str, Any], patchwork: Patchwork, offsets: Tensor) -> None:
-        super().restore(stored, patchwork, offsets)
+        state = {key: value for key, value in stored["state"].items() if key != "drift"}  # of format 2
+        super().restore({**stored, "state": state}, patchwork, offsets)
         self.newton = self.newton and self._equipped(self.newton)
 
     def _begin(self) -> Newton | None:
@@ -144,12 +143,8 @@ class CellFit(Fit):
 
     def _is_below_noise(self) -> bool:
         """Whether more cells would change the answer by far less than the noise does."""
-        state = self.state
-        if not self._needed:
-            return False
-        indicator = state.indicators[-1] - NOISE_IN_INDICATOR * state.pull
-        is_still = len(state.changes) > 1 and state.drift < STILL
-        return indicator < self._needed or is_still and min(indicator, 2 * state.changes[-1]) < self._coarsest
+        state, needed = self.state, self._needed
+        return bool(needed) and state.indicators[-1] - NOISE_IN_INDICATOR * state.pull < needed
 
 
 def _first_space(space: Space) -> Space:

@@ -59,7 +59,6 @@ class FitRounds(Rounds):
     moves: int = 0  # the steps of the unknowns in this round
     last: list[float] = field(default_factory=list)  # the last of them
     predicted: float = 0.0  # its relative effect on the fields, if it ended on the trust region's edge
-    drift: float = 0.0  # of the unknowns over the last round, in standard errors
     level: float = 0.0  # the relative error of the fields that the noise causes
     pull: float = 0.0  # the residual that the noise causes in the equations
     findings: dict[str, Any] = field(default_factory=dict)  # of the last round
@@ -165,10 +164,8 @@ class Fit(Refinement):
         is_small = (
             posterior.significance(step) * max(size, FASTEST) < self._settled(posterior) or size < NEGLIGIBLE
         )
-        moved = now + step - self.parameters.vector(self.offsets, state.solved_series)
-        drift = posterior.significance(moved) / max(posterior.used, 1) ** 0.5
-        *agreed, is_on_edge, is_last, state.drift, state.level, state.pull = self._agreed(
-            [*step, is_on_edge, is_small and not is_on_edge, drift, posterior.level, posterior.pull]
+        *agreed, is_on_edge, is_last, state.level, state.pull = self._agreed(
+            [*step, is_on_edge, is_small and not is_on_edge, posterior.level, posterior.pull]
         )
         return np.array(agreed), bool(is_on_edge), bool(is_last)
 

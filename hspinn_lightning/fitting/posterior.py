@@ -199,11 +199,6 @@ class Posterior:
         return float(np.linalg.norm(self._weighted(self.noise)[:, :-1] @ np.linalg.solve(self.basis, step)))
 
     @property
-    def used(self) -> float:
-        """The degrees of freedom that the unknowns take from the readings."""
-        return sum(each.count - each.followed - self.spare[f] for f, each in self.readings.items())
-
-    @property
     def level(self) -> float:
         """The relative error that the noise causes in the best known field: σ√(dof/n) over its amplitude."""
         shares = {f: max(each.count - self.spare[f], 1) / each.count for f, each in self.readings.items()}
