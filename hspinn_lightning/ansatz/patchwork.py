@@ -52,6 +52,7 @@ class Patchwork:
     degrees: Tensor  # (cells,): at most `degree`
     weights: Tensor  # the coefficients: (cells, fields, Legendre polynomials in time, basis functions)
     eigenvalues: Tensor | None = None  # (modes, re and im). With them, `weights` has modes in place of time
+    front_width: float = 0.0  # to which fronts were widened, over the box's width; 0 if none were
 
     @property
     def last_cells(self) -> int:

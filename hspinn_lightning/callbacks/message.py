@@ -11,7 +11,7 @@ from typing import Any
 
 from hspinn_lightning.callbacks.report import point_text
 from hspinn_lightning.estimate.outputs import last_moment
-from hspinn_lightning.estimate.probes import reached
+from hspinn_lightning.estimate.probes import judged, reached
 from hspinn_lightning.estimate.verdict import Verdict
 from hspinn_lightning.run.state import Run
 
@@ -106,8 +106,9 @@ class ClosingMessage:
             field = max(noisy, key=noisy.__getitem__)
             basis = f"the noise of the readings leaves {field} uncertain by {noisy[field]:.1%} of its range"
         elif errors:
-            field = max(errors, key=lambda name: errors[name]["rel_range"])
-            basis = f"the estimated error of {field} is {errors[field]['rel_range']:.1e} of its range"
+            field = max(errors, key=lambda name: judged(errors[name]))
+            kind = "mean absolute error" if "mean_range" in errors[field] else "error"
+            basis = f"the estimated {kind} of {field} is {judged(errors[field]):.1e} of its range"
             basis += "" if verdict.is_accurate else f", and the limit is {verdict.limit:g}"
         elif not verdict.is_accurate:
             basis = (

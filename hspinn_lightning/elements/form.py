@@ -5,12 +5,12 @@ from functools import cached_property
 
 import sympy
 
-from hspinn_lightning.algebra.symbols import Index
+from hspinn_lightning.algebra.symbols import Index, partials
 from hspinn_lightning.elements.continuity import across_face, across_interface, order_along
 from hspinn_lightning.elements.evolution import evolution_of
 from hspinn_lightning.elements.first_mesh import Corners, first_tree
 from hspinn_lightning.elements.kernels import Liftings, Residuals
-from hspinn_lightning.elements.materials import Materials
+from hspinn_lightning.elements.materials import Materials, fixed_switches
 from hspinn_lightning.elements.tree import Cell
 from hspinn_lightning.geometry.places import Boundary, Section
 from hspinn_lightning.loss.formulation import Formulation
@@ -93,6 +93,21 @@ class Form:
     def order(self) -> int:
         """Of the equations, along the tree's axes."""
         return max(order_along(self.formulation, field, list(self.box)) for field in self.fields)
+
+    @cached_property
+    def dissipates(self) -> bool:
+        """Whether a march damps its short waves: what has a rate diffuses, or does not move at all."""
+        for row in self.groups[0].rows:
+            used = partials(row.residual, self.fields)
+            rated, moving = {p.field for p in used if "t" in p.by}, [p for p in used if set(p.by) - {"t"}]
+            if rated and moving and not any(p.field in rated and len(p.by) % 2 == 0 for p in moving):
+                return False
+        return self.evolution is not None and self.evolution.order == 1
+
+    @cached_property
+    def starts_rough(self) -> bool:
+        """Whether the initial state of a march may have a kink or a jump."""
+        return bool(self.evolution and fixed_switches(self.problem, self.evolution.initial.values()))
 
     @cached_property
     def masked_places(self) -> list[tuple[int, Boundary | Section]]:

@@ -7,6 +7,7 @@ from math import inf
 import torch
 from torch import Tensor
 
+from hspinn_lightning.elements.balance_residual import residual_class
 from hspinn_lightning.elements.block_fields import Iterate
 from hspinn_lightning.elements.block_residual import BlockResidual, Homotopy
 from hspinn_lightning.elements.blocks import Blocks
@@ -58,7 +59,7 @@ class Operator:
         self._interpolations: dict[BlockResidual, Tensor] = {}
 
     def _term(self, blocks: Blocks, homotopy: Homotopy | None = None) -> BlockResidual:
-        return BlockResidual(
+        return residual_class(blocks)(
             blocks, self.window, self.space.start if self.space.with_network else None, homotopy
         )
 

@@ -24,6 +24,7 @@ from hspinn_lightning.estimate.comparison import (
     space_of,
 )
 from hspinn_lightning.estimate.probes import Probes
+from hspinn_lightning.estimate.wider_fronts import widen_fronts
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.solvers.integrator import SAME_LENGTH
 from hspinn_lightning.solvers.newton import cost_of
@@ -32,6 +33,8 @@ from hspinn_lightning.solvers.replay import ROUNDING, Planned, Replay
 UNSTABLE = "a march on an enriched space was unstable"
 MOST_SATURATION = 0.6
 """The jumps of a march say little of its error in time, so no more than this is read from them."""
+ROUGH_SATURATION = 0.7
+"""Waves keep the roughness of their start, and both marches lose nearly the same short ones."""
 OVERDRAFT = 0.5
 """A march that is under way may pass the allowance by this share of it."""
 
@@ -39,6 +42,8 @@ OVERDRAFT = 0.5
 def enrich_march(solution: Approximation, form: Form, allowance: Allowance) -> Comparison:
     patchwork = solution.network.patchwork
     assert patchwork
+    if patchwork.front_width:
+        return widen_fronts(solution, form, allowance)
     every, times = trees(patchwork), patchwork.times.tolist()
     windows = list(map(Planned, every, itertools.pairwise(times), patchwork.jumps.tolist()))
     lengths, cells = np.diff(times), np.array([len(tree.leaves()) for tree in every])
@@ -76,7 +81,14 @@ def enrich_march(solution: Approximation, form: Form, allowance: Allowance) -> C
             break
         moved = share_moved(found.solution, finer.solution, Probes(solution))
         may_damp, found = allowance.team.any(moved > ENOUGH, solution.x), finer
+    if stays_rough(form):
+        return found._replace(saturation=ROUGH_SATURATION)
     return found._replace(saturation=min(found.saturation, MOST_SATURATION))
+
+
+def stays_rough(form: Form) -> bool:
+    """Then the error falls slowly as the space is enriched, and the residuals need not fall at all."""
+    return form.starts_rough and not form.dissipates
 
 
 def _choices(typical: Space) -> Iterator[tuple[Space, int, bool]]:

@@ -15,7 +15,7 @@ from hspinn_lightning.elements.tree import trees
 from hspinn_lightning.estimate.allowance import Allowance, NoEstimate
 from hspinn_lightning.estimate.comparison import MOST_SATURATION, Comparison, space_of
 from hspinn_lightning.estimate.enriched_cells import enrich_cells
-from hspinn_lightning.estimate.enriched_march import enrich_march
+from hspinn_lightning.estimate.enriched_march import enrich_march, stays_rough
 from hspinn_lightning.estimate.members import Member, members, restated, to_shares
 from hspinn_lightning.estimate.network_patches import patch_network
 from hspinn_lightning.estimate.null_space import NullSpace, null_space
@@ -179,7 +179,7 @@ def estimate_error(
             by_mode = [(probes if a is own else Probes(a)).errors(b) for a, b in pairs]
             errors = _agreed(_largest(by_mode), own.x, allowance)
             estimate.seen = max(estimate.seen, worst(errors))
-            factor = _trusted_factor(own, comparison, worst(errors), allowance)
+            factor = _trusted_factor(own, form, comparison, worst(errors), allowance)
             factor = max(factor, unseen / max(worst(errors), 1e-18))
             estimate.pairs.append(Pair(member, own, comparison.solution, factor))
             every.append(
@@ -204,7 +204,7 @@ def _cases(
     problem, cases = solution.formulation.problem, []
     # A fit to readings ties the members together, and a table needs its parameter as an argument.
     is_tied = problem.parameters and (problem.observations or _has_tabulated_parameter(solution))
-    for member in [] if is_tied or len(problem.domain) > 3 else members(problem):
+    for member in [] if is_tied or len(problem.space) > 3 else members(problem):
         own = restated(solution, member)
         if not own.network.patchwork and unsuited(own):
             break
@@ -242,7 +242,7 @@ def _agreed(errors: Errors, like: Tensor, allowance: Allowance) -> Errors:
 
 
 def _trusted_factor(
-    solution: Approximation, comparison: Comparison, distance: float, allowance: Allowance
+    solution: Approximation, form: Form | None, comparison: Comparison, distance: float, allowance: Allowance
 ) -> float:
     """If the better solution keeps a share ρ of the other's error, that is their distance over 1 - ρ."""
     if comparison.trouble or not np.isfinite(distance):
@@ -259,7 +259,9 @@ def _trusted_factor(
     large = {term: size for term, size in measure(better, 2048).medians.items() if size > THRESHOLD}
     before = measure(worse, 2048).medians if large else {}
     stuck = [term for term, size in large.items() if size > 0.8 * before.get(term, np.inf)]
-    if allowance.team.any(bool(stuck) and distance < 10 * THRESHOLD, solution.x):
+    if allowance.team.any(
+        bool(stuck) and distance < 10 * THRESHOLD and not (form and stays_rough(form)), solution.x
+    ):
         raise NoEstimate(
             "an enriched space leaves the residuals as large, so the problem may have no solution"
         )

@@ -23,6 +23,8 @@ FADED = 0.01
 """The share of the points, nearest to singular places, at which the error counts less."""
 NARROWEST = 1e-4
 """Relative to the box. A cell below this lies at a singular place, and does not count."""
+JUMP = 0.1
+"""A front is a jump if widening it changes a field by this share of its range."""
 CONSTANT = 1e-6
 """A field whose range is below this share of its expected amplitude counts as constant."""
 
@@ -103,13 +105,18 @@ class Probes:
         return fields_at(self.solution, self.points)
 
     def errors(self, other: Approximation) -> dict[str, dict[str, float]]:
-        """The solution's errors if the other were exact, as far as that reaches; faded where singular."""
+        """The solution's errors if the other were exact, as far as that reaches; faded where singular.
+
+        At a jump the largest error never falls, and the mean square only slowly. So where fronts were widened
+        and one is a jump, the mean absolute error is added: over the mean absolute value, and over the range.
+        """
         points = within_reach(other, self.points)
         fade = Function(self.formulation.lifted.fade)(points)
         gaps = difference(self.solution, other, points) * np.fmin(fade / np.quantile(fade, FADED), 1)
         near, shares = _in_small_cells(other) if self.solution.network.patchwork else ({}, gaps[0, :0])
         peaks = difference(self.solution, other, near) if near else gaps[:, :0]
         problem, others, found = self.formulation.problem, fields_at(other, points), {}
+        means, has_jump = {}, False
         for parts in problem.stated_fields.values():
             # The parts of a complex field are measured against the whole of it, so that their squares add up.
             rows, amplitude = (
@@ -132,7 +139,14 @@ class Probes:
                     "rel_range": size / width,
                     "max_abs": float(np.append(gap, peak).max()),
                 }
-        return found
+                means[name] = {
+                    "rel_l1": float(gap.mean() / (np.abs(values).mean() or amplitude)),
+                    "mean_range": float(gap.mean() / width),
+                }
+                has_jump |= bool(gap.max() > JUMP * width)
+        patchwork = self.solution.network.patchwork
+        is_front = patchwork and patchwork.front_width and has_jump
+        return {name: each | means[name] for name, each in found.items()} if is_front else found
 
 
 def _in_small_cells(solution: Approximation) -> tuple[Columns, Array]:
@@ -158,11 +172,14 @@ def _in_small_cells(solution: Approximation) -> tuple[Columns, Array]:
     return {x: points[x][inside] for x in problem.inputs if inside.any()}, shares[inside]
 
 
+def judged(errors: Mapping[str, float]) -> float:
+    """A field's error over its range: the root mean square or, at a jump, the mean absolute one."""
+    return errors.get("mean_range", errors["rel_range"])
+
+
 def worst(errors: Mapping[str, Mapping[str, float]]) -> float:
-    """The largest `rel_range`. NaN counts as infinite."""
-    return float(
-        np.nan_to_num([each["rel_range"] for each in errors.values()], nan=np.inf, posinf=np.inf).max()
-    )
+    """The largest of those. NaN counts as infinite."""
+    return float(np.nan_to_num(list(map(judged, errors.values())), nan=np.inf, posinf=np.inf).max())
 
 
 def _root_mean_square(values: Array) -> float:

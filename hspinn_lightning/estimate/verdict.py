@@ -13,6 +13,8 @@ from hspinn_lightning.estimate.residuals import measure
 from hspinn_lightning.estimate.uncertainty import Uncertainty
 from hspinn_lightning.loss.approximation import Approximation
 
+AT_FRONTS = 5e-3
+"""Takes the place of `THRESHOLD` where fronts were widened: there each digit costs tenfold or more."""
 NOISY = 1e-2
 """The most of a field's range that the noise of readings, or a shared error, may cost a converged run."""
 
@@ -26,6 +28,18 @@ class Verdict:
     limit: float  # on the error over a field's range
     estimate: Estimate
     uncertainty: Uncertainty
+    front_width: float = 0.0
+
+    @property
+    def notice(self) -> str | None:
+        """Of what the solver added to the equations."""
+        if not self.front_width:
+            return None
+        return (
+            f"The solution has a front, which was widened to 1/{1 / self.front_width:.0f} of the region: by "
+            "a viscosity where it is steep, and by ramps in place of switches on the fields. An estimate of "
+            "the error counts that. For a narrower front, give model.accuracy."
+        )
 
     @property
     def null_space(self) -> NullSpace:
@@ -43,7 +57,7 @@ class Verdict:
         others = [self.uncertainty.measures, *(each.errors for each in self.estimate.shared)]
         return self.estimate.errors and {
             field: {
-                key: math.hypot(value, *(other[field][key] for other in others if field in other))
+                key: math.hypot(value, *(other[field].get(key, 0) for other in others if field in other))
                 for key, value in each.items()
             }
             for field, each in self.estimate.errors.items()
@@ -68,10 +82,14 @@ def judge(
     findings: Mapping[str, Any] | None = None,
 ) -> Verdict:
     """`findings` are those of the fit that made the solution, if patches did."""
-    estimate, limit, measured = estimate or Estimate(), max(THRESHOLD, accuracy or 0), measure(solution)
+    width = solution.network.patchwork.front_width if solution.network.patchwork else 0.0
+    limit = max(AT_FRONTS if width else THRESHOLD, accuracy or 0)
+    estimate, measured = estimate or Estimate(), measure(solution)
     large = measured.large
     if estimate.errors and estimate.seen <= limit:  # no estimate tells whether the model fits the readings
         kinds = solution.formulation.terms
         large = {term: place for term, place in large.items() if kinds.get(term) == "observations"}
     is_whole, uncertainty = not reached(solution), Uncertainty(solution, findings or estimate.findings)
-    return Verdict(measured.residuals, large, measured.is_trivial, is_whole, limit, estimate, uncertainty)
+    return Verdict(
+        measured.residuals, large, measured.is_trivial, is_whole, limit, estimate, uncertainty, width
+    )

@@ -132,7 +132,9 @@ def _one_mode(problem: Problem) -> Iterator[str]:
 def _jumps(problem: Problem) -> Iterator[str]:
     for equation in problem.equations:
         tests = [test for flux in equation.fluxes for test in flux.value.atoms(Relational, sympy.sign)]
-        if partials(tests, problem.fields) or any(t.has(*map(symbol, problem.unknowns)) for t in tests):
+        is_marched = problem.evolves and problem.observations is None and not problem.parameters
+        is_open = partials(tests, problem.fields) and not is_marched  # a march conserves across its fronts
+        if is_open or any(t.has(*map(symbol, problem.unknowns)) for t in tests):
             yield (
                 f"{quote(equation.text)} differentiates a where or sign of a field or an unknown. "
                 "If that jumps, the flux across the jump is not conserved. Smooth it with tanh."

@@ -14,7 +14,7 @@ from hspinn_lightning.algebra.symbols import symbol
 from hspinn_lightning.ansatz.patchwork import Patchwork
 from hspinn_lightning.elements.cost import SECOND, available_bytes, growth
 from hspinn_lightning.elements.indicators import by_size, indicators
-from hspinn_lightning.elements.marking import Spectra
+from hspinn_lightning.elements.marking import Spectra, balanced
 from hspinn_lightning.elements.oscillation import Oscillation
 from hspinn_lightning.elements.space import Space
 from hspinn_lightning.elements.tree import Cell
@@ -29,9 +29,6 @@ REMEMBERED = (1e-12, 1e-2, 1.0, 1.0)
 """By the dimension of space: a field that decays is measured against this much of its largest amplitude."""
 MERGE_EVERY = 6
 """The windows between two attempts to merge cells."""
-WARY = 10.0
-"""In two dimensions a second march is too dear. So for an accuracy, the first is this much stricter wherever
-errors may last or grow: in waves, and in nonlinear problems."""
 
 
 class March(Integrator):
@@ -41,8 +38,7 @@ class March(Integrator):
         super().__init__(space, aim)
         self.form, (first, last) = space.form, self.evolution.span
         stops = [first, *sorted(self.form.materials.planes["t"], reverse=last < first), last]
-        dimension, may_grow = len(self.form.box), self.evolution.order > 1 or not self.form.is_linear
-        self.state = StepSize.at_start(dimension, stops, WARY if dimension > 1 and may_grow else 1.0)
+        self.state = StepSize.at_start(len(self.form.box), stops)
         self._whole: Patchwork | None = None  # an earlier march, while a stricter one is under way
 
     def _allowed(self, length: float) -> float:
@@ -55,13 +51,22 @@ class March(Integrator):
         space = self.space
         if not self.form.box or not marked.any():
             return space
-        finer, cost = Spectra(space, coefficients, self.amplitudes).refined(marked), cost_of(space)
+        finer, cost = self._split(marked, coefficients), cost_of(space)
         memory, work = growth(space, finer)
         fits = (
             memory * cost.bytes < share * available_bytes(space) / 2
             and work * cost.factor < share * BUDGET / 24
         )
         return finer if fits else space
+
+    def _split(self, marked: Mask, coefficients: Tensor) -> Space:
+        return balanced(Spectra(self.space, coefficients, self.amplitudes).refined(marked))
+
+    def _start_over(self, space: Space, strictness: float) -> None:
+        self.state = StepSize.at_start(self.state.dimension, self.state.stops, strictness)
+        self.space, self.form, self.amplitudes = space, space.form, space.expected
+        self.parts, self.newton, self.end = [], None, None
+        vars(self).pop("_oscillations", None)
 
     # The start of a window
 
@@ -116,7 +121,9 @@ class March(Integrator):
     def _solve(self, newton: Newton) -> Outcome:
         allowed, self._began_at = self._allowed(newton.operator.window.length), self.work
         enough = max(allowed, 1e-11 if all(self.evolution.orders) else 1e-8)
-        return newton.step(allowed / 30, enough, most_factors=1 if self.space.is_diagonalised else 3)
+        if self.space.is_diagonalised:  # corrections are dear, and a fresh factor would be no better
+            return newton.step(allowed / 10, enough, most_factors=1)
+        return newton.step(allowed / 30, enough, most_factors=3)
 
     def _retreat(self, newton: Newton) -> None:
         self._again(newton.operator.window.length / 3, self.space)
@@ -126,11 +133,11 @@ class March(Integrator):
         allowed, found = self._allowed(window.length), self._measured_amplitudes(newton)
         remembered = REMEMBERED[state.dimension] * found.new_tensor(state.peaks)
         self.amplitudes = newton.amplitudes = torch.maximum(found, remembered)
-        errors, jumps = indicators(newton.operator, newton.iterate, self.amplitudes)
-        in_space, in_time = errors.max() / allowed, self._tail(newton) / (10 * allowed)
+        errors, in_time, jumps = self._errors(newton, allowed)
+        in_space = errors.max()
         state.keep_to_budget(window.length, allowed, self._began_at, self.work - self._began_at)
 
-        finer = self._finer(_worst(errors, allowed), newton.iterate.coefficients)
+        finer = self._finer(_worst(errors, 1), newton.iterate.coefficients)
         stretch = 0.85 * max(in_time, 1e-30) ** (-1 / space.stages)
         needs_cells = in_space > 10 and finer is not space
         if in_time > 3 and not (needs_cells and in_space > in_time):
@@ -140,10 +147,30 @@ class March(Integrator):
         elif needs_cells and state.retries < 16:
             self._again(window.length, finer, newton)
         else:
+            self._limit(newton)
             self.parts.append(space.patchwork(newton.iterate.coefficients, window.ends, jumps))
             self._accepted(newton)
-            state.advance(window.ends[1], stretch, found.tolist())
-            self._next(newton, finer, errors < allowed / 10)
+            state.advance(
+                window.ends[1], stretch, found.tolist(), abs(self._extremes(newton)).max(0).tolist()
+            )
+            self._next(newton, finer, errors)
+
+    def _errors(self, newton: Newton, allowed: float) -> tuple[Array, float, float]:
+        """That of each cell and that in time, over what is allowed; and the norm of the jumps."""
+        errors, jumps = indicators(newton.operator, newton.iterate, self.amplitudes)
+        return errors / allowed, self._tail(newton) / (10 * allowed), jumps
+
+    def _extremes(self, newton: Newton) -> Array:
+        """(2, fields): the least and the largest value in a window."""
+        team, values = self.space.team, [term.jets(newton.iterate)[0] for term in newton.operator.interior]
+        own = torch.cat([each.transpose(0, 1).flatten(1) for each in values], dim=1)
+        every = own.new_zeros(team.size, 2, len(own))
+        every[team.rank] = torch.stack(own.aminmax(dim=1))
+        every = team.sum(every)
+        return torch.stack([every[:, 0].amin(0), every[:, 1].amax(0)]).cpu().numpy()
+
+    def _limit(self, newton: Newton) -> None:
+        """For a subclass: it may change the solution of a window before that is kept."""
 
     def _accepted(self, newton: Newton) -> None:
         """For a subclass: the window that `newton` solved is now the last of `parts`."""
@@ -173,24 +200,31 @@ class March(Integrator):
         if state.time == state.stops[-1]:
             self.end, self.newton, self._whole = "span", None, None
         elif state.is_too_short:
-            has_grown = any(now > 100 * first for now, first in zip(state.peaks, state.first, strict=False))
+            usual = [abs(each.offset) + each.amplitude for each in self.form.formulation.scales.values()]
+            sizes = zip(state.heights, state.sound_heights, usual, strict=False)
+            has_grown = any(now > 2 * max(before) for now, *before in sizes)
             self.end = "blow_up" if has_grown else "stuck"
         return bool(self.end)
 
-    def _next(self, newton: Newton, finer: Space, is_calm: Mask) -> None:
+    def _next(self, newton: Newton, finer: Space, errors: Array) -> None:
         """Begin the window after an accepted one."""
         state = self.state
         if self.work > state.checked_at + max(2 * SECOND, self.work / 20):
             self.is_due, state.checked_at = True, self.work
         if self._has_ended():
             return
-        if state.dimension and (finer is not self.space or state.count >= state.merged_at + MERGE_EVERY):
-            finer, state.merged_at = self._coarsened(finer, is_calm), state.count
-        coefficients = self._predicted(newton, ends := state.window())
+        finer, coefficients = self._following(finer, errors), self._predicted(newton, ends := state.window())
         if finer is self.space and not self._is_blind(ends):
             self._go_on(newton, ends, coefficients)
         else:
             self._open_next(finer, self._as_solution(coefficients, ends))
+
+    def _following(self, finer: Space, errors: Array) -> Space:
+        """The space of the next window."""
+        state = self.state
+        if state.dimension and (finer is not self.space or state.count >= state.merged_at + MERGE_EVERY):
+            finer, state.merged_at = self._coarsened(finer, errors < 0.1), state.count
+        return finer
 
     def _coarsened(self, finer: Space, is_calm: Mask) -> Space:
         """Merge calm neighbours where one cell would hold the state as well."""
@@ -218,9 +252,7 @@ class March(Integrator):
         state = self.state
         if self.is_settled and self._allowed(state.span) > LEAST and self.work < BUDGET / 8:
             self._whole = self.solution.network.patchwork
-            self.state = StepSize.at_start(state.dimension, state.stops, 20 * factor * state.strictness)
-            self.space = self.space.on(self.form.first_tree)
-            self.parts, self.amplitudes, self.end = [], self.space.expected, None
+            self._start_over(self.space.on(self.form.first_tree), 20 * factor * state.strictness)
 
     @property
     def solution(self) -> Approximation:

@@ -20,6 +20,8 @@ COSTLY = 4500
 """In two dimensions, a window with fewer unknowns at a moment is cheap, and is held to a lower error."""
 SHORTEST = 1e-13
 """Of a window, relative to the time."""
+SOUND = 1e-4
+"""Of the span. A solution blows up if it has doubled since its windows were that long."""
 LEAST, MOST = 1e-13, 1e-3
 """Of the allowed error."""
 
@@ -38,10 +40,14 @@ class StepSize:
     retries: int = 0  # of this one
     lengths: list[float] = field(default_factory=list)  # of the last few
     longest: float = 0.0
-    # The fields' amplitudes: in the first window, in the last, and the largest.
-    first: list[float] = field(default_factory=list)
+    # The fields' amplitudes: in the last window, and the largest.
     recent: list[float] = field(default_factory=lambda: [0.0])
     peaks: list[float] = field(default_factory=list)
+    # Their largest absolute values: in the last window, and in the last that was not shorter than `SOUND`.
+    heights: list[float] = field(default_factory=list)
+    sound_heights: list[float] = field(default_factory=list)
+    front_width: float = 0.0  # over that of the box, once fronts are widened
+    crawling: int = 0  # the solves in a row on cells that are far narrower than such a front
     merged_at: int = 0  # the window
     checked_at: float = 0.0  # the work
 
@@ -77,6 +83,8 @@ class StepSize:
 
     def allowed(self, length: float, unknowns: int, aim: Aim) -> float:
         """For a window of this length, with so many unknowns at a moment."""
+        if self.front_width:  # the error of a kink in a cell of that width
+            return self.front_width ** (1 + self.dimension / 2)
         usual = ALLOWED[self.dimension] * aim.tolerance
         if aim.accuracy:
             usual = FOR_ACCURACY[self.dimension] * aim.accuracy / self.strictness
@@ -96,17 +104,19 @@ class StepSize:
             coming = min(coming, 30)
         expected = max(work / (0.2 + 0.8 * self.done), work + 1.5 * coming * work_a_window)
         excess = expected / (SPENT[self.dimension] * BUDGET)
-        if excess > 1 and allowed < MOST:
+        if excess > 1 and allowed < MOST and not self.front_width:
             self.looseness *= min(excess, 3) ** 2
         elif excess < 0.8:
             self.looseness = max(self.looseness * max(excess, 0.2), 1.0)
 
-    def advance(self, end: float, stretch: float, amplitudes: list[float]) -> None:
+    def advance(self, end: float, stretch: float, amplitudes: list[float], heights: list[float]) -> None:
         """Accept a window. The next could be `stretch` times as long, but an equal one keeps the factor."""
         length = abs(end - self.time)
         if stretch < 0.85 or stretch > 1.3 and not self.retries:
-            self.length = length * min(stretch, 4)
+            self.length = length * min(stretch, 1.5 if self.front_width else 4)
         self.time, self.count, self.retries = end, self.count + 1, 0
         self.lengths, self.longest = [*self.lengths[-3:], length], max(self.longest, length)
-        self.first, self.recent = self.first or amplitudes, amplitudes
+        self.recent, self.heights = amplitudes, heights
+        if length > SOUND * self.span or not self.sound_heights:
+            self.sound_heights = heights
         self.peaks = list(map(max, self.peaks, amplitudes))

@@ -25,7 +25,7 @@ from hspinn_lightning.problem.sampling import Draw, Sampling, sobol
 from hspinn_lightning.run.options import require_number
 from hspinn_lightning.run.stage import Move, Stage
 from hspinn_lightning.run.workspace import Workspace
-from hspinn_lightning.solvers.march import March
+from hspinn_lightning.solvers.capturing import CapturingMarch
 from hspinn_lightning.solvers.modes import ModeRefinement
 from hspinn_lightning.solvers.refinement import Refinement
 from hspinn_lightning.solvers.solver import Aim, Solver
@@ -65,8 +65,10 @@ class PatchesStage(Stage):
     @classmethod
     def unsuited(cls, formulation: Formulation, network: Network, sampling: Sampling) -> str | None:
         problem = formulation.problem
-        if len(problem.domain) > 3 or problem.parameters:
-            return "It serves up to three coordinates, time among them, and no parameters."
+        if len(problem.space) > 3 or problem.parameters:
+            return "It serves up to three coordinates beside time, and no parameters."
+        if len(problem.domain) > 3 and not form_of(formulation).evolution:
+            return "With three coordinates beside time, it serves only initial-value problems."
         if formulation.settings.regulariser:
             return "It has no regulariser."
         is_short = len(formulation.groups[0].rows) < len(problem.fields) or problem.unknown_functions
@@ -96,8 +98,8 @@ class PatchesStage(Stage):
         )
         is_patient = run.settings["is_patient"] or self.planned is not None
         aim = Aim(run.settings["tolerance"], run.settings["accuracy"], is_patient)
-        steady = ModeRefinement if form.problem.modes else Refinement
-        solver = (fit_on if form.problem.observations else March if form.evolution else steady)(space, aim)
+        direct = CapturingMarch if form.evolution else ModeRefinement if form.problem.modes else Refinement
+        solver = (fit_on if form.problem.observations else direct)(space, aim)
         if stored:
             solver.restore(stored["solver"], Patchwork(**stored["patchwork"]), stored["offsets"])
         return solver
@@ -155,6 +157,8 @@ class PatchesStage(Stage):
         if not self._measured or self._measured[0] != self.done:
             solver = self.solver
             losses = self._so_far(solution) if reached(solution) else super().measure(solution)
+            if solution.network.patchwork and solution.network.patchwork.front_width:
+                losses = losses.nan_to_num(1, 1)  # a front may undershoot the range of a formula
             self._measured = self.done, losses * self._rescaling(solver.largest.tolist())
         return self._measured[1]
 

@@ -7,6 +7,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import hspinn_lightning as hs
+from hspinn_lightning.solvers import step_size
 
 UNIT = [0, 1]
 ROD = {"x": UNIT, "t": UNIT}
@@ -91,6 +92,13 @@ CASES = {
         {"u": "sin(pi*x)*cos(pi*y)*exp(-pi^2*t/10)"},
         1e-5,
     ),
+    "a cube": (
+        {"x": UNIT, "y": UNIT, "z": UNIT, "t": UNIT},
+        ["u_t = laplace(u)/3"],
+        ["u = exp(-t)*cos(x)*cos(y)*cos(z) on boundary", "u = cos(x)*cos(y)*cos(z) on t = 0"],
+        {"u": "exp(-t)*cos(x)*cos(y)*cos(z)"},
+        1e-4,
+    ),
 }
 
 
@@ -164,3 +172,19 @@ def test_conditions_at_both_ends_of_time_are_solved_at_once(solve, conditions):
     run = solve(hs.PDE({"t": UNIT}, ["u_tt = -u"], conditions, exact={"u": "sin(t)"}))
     assert "windows" not in run.summary["patches"]
     assert run.error < 1e-10
+
+
+def test_a_second_march_that_is_cut_short_leaves_the_first_in_place(solve, monkeypatch):
+    monkeypatch.setattr(step_size, "FOR_ACCURACY", (1e4,) * 4)  # so that the first one misses
+    t, pde = np.linspace(0, 40 * np.pi, 50), lambda: stated("twenty swings")
+    whole = solve(pde(), accuracy=1e-8, estimate=True)
+    first = next(each["step"] for each in whole.summary["history"] if each["step"])
+    assert first + 4 < whole.trainer.global_step
+
+    cut = solve(pde(), {"max_steps": first + 2}, accuracy=1e-8, estimate=True)
+    again = solve(pde(), {"max_steps": first + 4}, cut.last, accuracy=1e-8, estimate=True)
+    for run in cut, again:
+        assert run.summary["patches"]["time_left"] == 0
+        np.testing.assert_array_equal(hs.load(run.folder)(t=t)["u"], cut.solution(t=t)["u"])
+    assert whole.error < cut.error < 1e-2
+    assert solve(pde(), None, again.last, accuracy=1e-8, estimate=True).error == pytest.approx(whole.error)

@@ -1,0 +1,202 @@
+"""A march's equations with every front widened, so that cells of a finite size can hold it.
+
+Three things are added, and all vanish with the width w:
+
+- A viscous flux -ν s²/(1 + s²) ∇S on what each equation stores, with ν ∝ w and s ∝ w |∇S|. It acts only where
+  the gradient is as steep as in a front (von Neumann and Richtmyer 1950). Since it is a flux, shocks keep the
+  speed of Rankine and Hugoniot, and an expansion opens as a fan.
+- A ramp in place of each `where` on the fields.
+- A diffusion that mirrors a diffusivity which an undershoot has made negative.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, partial
+
+import numpy as np
+import sympy
+import torch
+from torch import Tensor
+
+from hspinn_lightning.algebra.softening import Softener
+from hspinn_lightning.algebra.symbols import IfPositive, Partial, partials, symbol
+from hspinn_lightning.ansatz.patchwork import Patchwork
+from hspinn_lightning.elements.continuity import across_face, order_along
+from hspinn_lightning.elements.first_mesh import SLENDER
+from hspinn_lightning.elements.form import Form
+from hspinn_lightning.elements.kernels import Residuals
+from hspinn_lightning.elements.space import Space
+from hspinn_lightning.elements.states import States
+from hspinn_lightning.elements.tree import Cell
+from hspinn_lightning.geometry.surfaces import Array, Mask
+from hspinn_lightning.loss.terms import Group
+from hspinn_lightning.problem.balances import BalanceLaw, through_fields
+
+DEGREES = {1: (6, 3), 2: (4, 2), 3: (3, 2)}
+"""By dimension: the degree, and the stages of a window. High orders gain nothing at a front."""
+VISCOSITY = 0.1
+"""ν, over the width times the speed of signals. A shock of Burgers' equation is then about one width wide."""
+STEEP = 2.0
+"""s, where what is stored changes by its whole range within one width."""
+RAMP, RAMP_AT_JUMP = 0.25, 2.0
+"""A ramp's share of its argument's range, over the width's share of the box. Cells must resolve a jump's."""
+RIPPLE = 0.2
+"""The largest mean of a ripple, over its root mean square."""
+UNDERSHOOT = 0.1
+"""A diffusivity is mirrored down to this share of its largest value. Below it the problem is ill-posed."""
+
+
+class FrontForm(Form):
+    """`width` is that of a front, over the longest side of the box. `length` is the same in its units."""
+
+    def __init__(self, states: States, width: float) -> None:
+        super().__init__(states.form.formulation, states.form.weights)
+        (first, last), longest = states.evolution.span, float(self.first_tree.widths.max())
+        self.states, self.width, self.length = states, width, width * longest
+        self._forward = int(np.sign(last - first))
+        # A front that diffusion drives is taken to cross half the box in the span.
+        drift = 0 if states.is_hyperbolic else longest / abs(last - first) / 2
+        self.speed = max(float(np.quantile(states.speeds, 0.95 if states.is_hyperbolic else 0.5)), drift)
+        self.speed = self.speed or float(states.speeds.max())
+        # A change of phase starts as √t, so it is faster and steeper early on by this factor.
+        around = {
+            f: (low - 2 * (high - low), high + 2 * (high - low)) for f, (low, high) in states.ranges.items()
+        }
+        has_jump = states.jumps_within(around)
+        self._early = ((symbol("t") - first) / (last - first) + width**2) ** -0.5 if has_jump else sympy.S.One
+        share = (RAMP_AT_JUMP if has_jump else RAMP) * width * self._early
+        self._softened = Softener(self.fields, share, states.size)
+
+    def is_wide(self, widths: Array) -> Mask:
+        """Whether a cell of such widths may still be halved."""
+        return widths > 1.5 * self.length
+
+    @cached_property
+    def balances(self) -> list[BalanceLaw]:
+        """With all that is added."""
+        soft = [each.mapped(self._softened) for each in self.states.balances]
+        gradients = [{x: through_fields(each.under["t"], x, self.fields) for x in self.box} for each in soft]
+        ranges = [self.states.spread(each.under["t"]) for each in soft]
+        squares = [
+            (STEEP * self.length / size * slope) ** 2
+            for own, size in zip(gradients, ranges, strict=True)
+            for slope in (own.values() if size else ())
+        ]
+        most = self._forward * VISCOSITY * self.length * self.speed * self._early
+        viscosity = most * (1 - 1 / sympy.Add(1, *squares))
+        return [
+            BalanceLaw(
+                each.under
+                | {x: each.under[x] - viscosity * own[x] + self._mirror(each, x) for x in self.box},
+                each.rest,
+            )
+            for each, own in zip(soft, gradients, strict=True)
+        ]
+
+    def _mirror(self, balance: BalanceLaw, x: str) -> sympy.Expr:
+        """The flux that turns a small negative diffusivity along x into its absolute value."""
+        flux = sympy.S.Zero
+        for field in self.fields if self.states.is_degenerate else ():
+            slope, rate = Partial(field, (x,)).symbol, Partial(field, ("t",)).symbol
+            conduction = balance.under[x].diff(slope) + balance.rest.diff(Partial(field, (x, x)).symbol)
+            capacity = balance.under["t"].diff(symbol(field)) + balance.rest.diff(rate)
+            if capacity != 0 and partials(conduction, self.fields):
+                sign = self._forward * int(np.sign(np.nanmean(self.states.values(capacity))))
+                wrong, most = sign * conduction, UNDERSHOOT * self.states.size(conduction)
+                flux -= 2 * sign * slope * IfPositive(wrong, IfPositive(wrong - most, most, wrong), 0)
+        return flux
+
+    @cached_property
+    def groups(self) -> list[Group]:
+        """Cut cells take the equations from here, with the chain rule. Whole cells take the `balances`."""
+        plain = self.states.form.groups
+        residuals = [[each.expanded(self.fields) for each in self.balances]]
+        residuals += [[self._softened(row.residual) for row in group.rows] for group in plain[1:]]
+        return [
+            replace(group, rows=[row._replace(residual=e) for row, e in zip(group.rows, own, strict=True)])
+            for group, own in zip(plain, residuals, strict=True)
+        ]
+
+    @cached_property
+    def is_linear(self) -> bool:
+        return False
+
+    @cached_property
+    def across_faces(self) -> list[Residuals]:
+        """The viscosity makes an equation of first order one of second."""
+        found, stored = [], partials((each.under["t"] for each in self.states.balances), self.fields)
+        for x in self.box:
+            rows, conserved_only = across_face(self.formulation, x)
+            lacking = [
+                Partial(field, (x,) * order).symbol
+                for field, _ in stored
+                for order in range(order_along(self.formulation, field, [x]), 2)
+            ]
+            found.append(self.residuals([*lacking, *map(self._softened, rows)], conserved_only))
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class FrontSpace(Space):
+    """Its smallest cells are as wide as a front."""
+
+    form: FrontForm
+
+    @classmethod
+    def beside(cls, space: Space, form: FrontForm) -> "FrontSpace":
+        degree, stages = DEGREES[len(form.box)]
+        own = {"form": form, "degree": degree, "stages": stages, "tree": form.first_tree}
+        return cls(**{each.name: own.get(each.name, getattr(space, each.name)) for each in fields(space)})
+
+    @cached_property
+    def is_diagonalised(self) -> bool:
+        """Where a front passes, the coefficients change too much within a window to be frozen."""
+        return False
+
+    def patchwork(self, coefficients: Tensor, ends: Sequence[float] = (), jumps: float = 0.0) -> Patchwork:
+        return replace(super().patchwork(coefficients, ends, jumps), front_width=self.form.width)
+
+    @property
+    def is_finest(self) -> Mask:
+        return ~self.form.is_wide(self.mesh.high - self.mesh.low).any(axis=1)
+
+    def flattened(self, coefficients: Tensor) -> Tensor:
+        """With only the mean left in wide cells that hold nothing but ripples around a dry level.
+
+        Nothing diffuses those away, and a source may make them grow.
+        """
+        states, like = self.form.states, self.like
+        depths = coefficients[..., 0] - like.new_tensor(states.dry_levels)[:, None]
+        is_ripple = (depths.abs() < RIPPLE * coefficients[..., 1:].norm(dim=3))[..., -1]
+        is_ripple &= torch.from_numpy(~self.is_finest[:, None] & ~self.mesh.masked).to(like.device)
+        flat = torch.nn.functional.pad(coefficients[..., :1], (0, coefficients.shape[3] - 1))
+        is_whole = torch.from_numpy(~self.mesh.is_cut).to(like.device)[:, None]
+        return torch.where((is_ripple & is_whole)[..., None, None], flat, coefficients)
+
+    def halved(self, marked: Mask) -> Space:
+        """With the marked cells split along their long axes, unless they are of the smallest."""
+        leaves = {self.mesh.leaves[leaf] for leaf in self.mesh.leaf[marked]}
+
+        def split(cell: Cell) -> Cell:
+            is_long = self.form.is_wide(cell.widths) & (cell.widths * SLENDER > cell.widths.max())
+            for axis in np.flatnonzero(is_long).tolist():
+                cell = cell.mapped(partial(self.form.corners.halved, axis=axis))
+            return cell
+
+        return self.on(self.tree.mapped(lambda leaf: split(leaf) if leaf in leaves else leaf))
+
+    def ahead(self, tree: Cell, has_front: Mask) -> Space:
+        """On a tree, with the smallest cells also beside those of this space that hold a front.
+
+        Further cells grow with their distance from it.
+        """
+        low, high = self.mesh.low[has_front], self.mesh.high[has_front]
+
+        def split(cell: Cell) -> Cell:
+            reach = max(0.9 * self.form.length, cell.widths.max() / 4)
+            is_near = ((low - reach < cell.high) & (high + reach > cell.low)).all(axis=1).any()
+            if is_near and self.form.is_wide(cell.widths).any():
+                return self.form.corners.halved(cell, int(cell.widths.argmax()))
+            return cell
+
+        return self.on(tree.grown(split))
