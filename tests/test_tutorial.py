@@ -50,12 +50,22 @@ def test_it_prints_what_the_page_shows(tutorial):
 
 
 def test_the_heat_balances_and_the_text_has_the_numbers(tutorial):
-    assert [each["converged"] for each in tutorial.summaries] == [True, True]
-    first, second = ({k: v["value"] for k, v in each["quantities"].items()} for each in tutorial.summaries)
+    assert [each["converged"] for each in tutorial.summaries] == [True, True, True]
+    first, second = (
+        {k: v["value"] for k, v in each["quantities"].items()} for each in tutorial.summaries[:2]
+    )
     assert second["output"] == pytest.approx(first["output"] * 14 / 15, rel=1e-4)  # it is linear
     for run in first, second:
         assert run["output"] == pytest.approx(run["supplied"], rel=1e-4)
         assert f"{run['output']:.1f} W/m²" in PAGE and f"{run['warmest']:.1f} °C" in PAGE
+
+
+def test_the_family_has_the_design_that_the_text_names(tutorial):
+    design = tutorial.summaries[2]["design"]
+    assert design["parameters"]["spacing"] == pytest.approx(0.12)
+    assert f"water at {design['parameters']['T_water']:.1f} °C" in PAGE
+    assert design["quantities"]["warmest"] == pytest.approx(29, abs=0.01)
+    assert (tutorial.runs[2] / "design.png").exists()
 
 
 def test_tensorboard_and_paraview_get_what_the_page_names(tutorial):

@@ -7,6 +7,7 @@ the region or a border in it moves, Ψ carries each member to the middle one; ot
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -91,9 +92,8 @@ class Blend(Patchwork):
         return self.quantities(columns).T.cpu().numpy()
 
     def _with(self, weights: Tensor) -> Patchwork:
-        return Patchwork(
-            **{each.name: getattr(self, each.name) for each in fields(Patchwork)} | {"weights": weights}
-        )
+        own: dict[str, Any] = {each.name: getattr(self, each.name) for each in fields(Patchwork)}
+        return Patchwork(**own | {"weights": weights})
 
     def _amounts(self, members: Mapping[str, Tensor]) -> Tensor:
         return self.polynomials.combined(self.amounts.flatten(1), members).unflatten(
@@ -128,18 +128,21 @@ class Blend(Patchwork):
         evaluate = self._one(shared).jet if shared else self._of_many
         if not self.motion:
             return evaluate(columns, basis)
-        given = dict(columns)
+        given, others = (
+            dict(columns),
+            {} if shared else {x: columns[x] for x in self.polynomials.distributions},
+        )
         if shared:
             given |= zip(
                 self.polynomials.distributions, self.at.new_tensor(shared)[:, None].unbind(), strict=True
             )
         if not basis.order:
-            return evaluate(given | self.motion(given), basis)
+            return evaluate(self.motion(given) | others, basis)
         is_traced = torch.is_grad_enabled() and any(each.requires_grad for each in columns.values())
         with torch.enable_grad():
             names = [*self.box, *["t"] * bool(len(self.times))]
             coordinates = {x: columns[x].clone().requires_grad_() for x in names}
-            values, masked = evaluate(given | self.motion(given | coordinates), Basis())
+            values, masked = evaluate(self.motion(given | coordinates) | others, Basis())
             jet = nested_jet(values[0], coordinates, basis)
         return jet if is_traced else jet.detach(), masked
 

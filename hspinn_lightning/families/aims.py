@@ -28,13 +28,16 @@ class FamilyAim:
     error: float  # on fresh members, relative to a field's range
     is_patient: bool
     parameters: int
+    is_counted: bool  # whether the user named the number of members
 
     @classmethod
-    def of(cls, problem: Problem, named: float | None) -> "FamilyAim":
+    def of(cls, problem: Problem, named: float | None, is_counted: bool) -> "FamilyAim":
         count = len(problem.parameters)
         usual = (IN_TIME if "t" in problem.domain else STEADY)[len(problem.space)]
         usual *= max((factor for least, factor in LOOSER.items() if count >= least), default=1)
-        return cls(min(usual, LOOSEST) if named is None else max(named, FINEST), named is not None, count)
+        return cls(
+            min(usual, LOOSEST) if named is None else max(named, FINEST), named is not None, count, is_counted
+        )
 
     @property
     def of_members(self) -> float:
@@ -50,6 +53,8 @@ class FamilyAim:
         count, error = errors[-1]
         if error <= self.error:
             return "settled"
+        if self.is_counted:
+            return None
         earlier = [own for nodes, own in errors if count / 2.5 <= nodes <= count / 2]
         is_near = error < 30 * self.error and count >= 8  # then it is the members' own error that is left
         if (

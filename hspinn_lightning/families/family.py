@@ -45,6 +45,8 @@ from hspinn_lightning.problem.sampling import sample, sobol
 
 Task = tuple[str, Any]
 """("node", its index), ("fresh", its number) or ("design", its parameters)."""
+Round = tuple[list[Task], list[tuple[int, float]], str | None, bool]
+"""The next `queue`, `errors`, `end` and `is_searched` of the record."""
 
 PROBES = 2048
 """The points at which a member is compared."""
@@ -99,7 +101,7 @@ class Family:
 
     @property
     def blend(self) -> Blend | None:
-        return self.interpolant and self.interpolant.blend(self.grid, motion_of(self.problem))
+        return self.interpolant.blend(self.grid, motion_of(self.problem)) if self.interpolant else None
 
     @cached_property
     def solution(self) -> Approximation:
@@ -273,13 +275,15 @@ class Family:
             self._cells, self._layout = cells, result["layout"]
             record.sizes, record.misfit = result["sizes"].tolist(), max(record.misfit, 1.5 * result["misfit"])
             record.cells.append(Cells(*result["cells"]))
-            own = (result[key].to(like) for key in ("coefficients", "quantities", "sizes"))
-            self.interpolant.add(self.grid, which, cells, *own, max(record.accuracy, record.misfit) / 3)
+            own, quantities, sizes = (result[key].to(like) for key in ("coefficients", "quantities", "sizes"))
+            self.interpolant.add(
+                self.grid, which, cells, own, quantities, sizes, max(record.accuracy, record.misfit) / 3
+            )
 
-    def plan(self) -> None:
+    def plan(self, may_end: bool = True) -> None:
         """Measure the error after a round, and then choose the next one or end."""
         record = self.record
-        plan = _from_rank(self.team, 0, self._next_round)
+        plan = _from_rank(self.team, 0, partial(self._next_round, may_end))
         record.queue, record.errors, record.end, record.is_searched = plan
         record.drawn += sum(kind == "fresh" for kind, _ in record.queue)
 
@@ -291,10 +295,10 @@ class Family:
             worst(errors_on(self.solution, fresh)), quantity_gaps(blend, fresh).amax(0), self.record.accuracy
         )
 
-    def _next_round(self) -> tuple[list[Task], list[tuple[int, float]], str | None, bool]:
+    def _next_round(self, may_end: bool) -> Round:
         record, count = self.record, len(self.grid.indices)
         errors, end = record.errors, record.end
-        if record.fresh and not end:
+        if record.fresh and may_end and not end:
             errors = [*(each for each in errors if each[0] < count), (count, self._error())]
             held = 8 * self.interpolant.modes.numel() / 2**30 if self.interpolant else 0
             end = "memory" if held > self.solver.memory / 8 else self.aim.reason_to_end(errors, record.work)
@@ -307,12 +311,15 @@ class Family:
         fresh = range(record.drawn, record.drawn + max(wanted - len(record.fresh), 0))
         return [*(("node", index) for index in nodes), *(("fresh", k) for k in fresh)], errors, None, False
 
-    def _last_round(
-        self, errors: list[tuple[int, float]], end: str | None
-    ) -> tuple[list[Task], list[tuple[int, float]], str | None, bool]:
+    def _last_round(self, errors: list[tuple[int, float]], end: str | None) -> Round:
         is_wanted = self.problem.design and not self.record.is_searched
         best = best_design(self.problem, blend) if is_wanted and (blend := self.blend) else None
         return [("design", best)] if best else [], errors, end, not best
+
+    def go_on(self) -> None:
+        """After its end, with at least one more round."""
+        self.record.end, self.record.is_searched, self.record.design = None, False, None
+        self.plan(may_end=False)
 
     def end_now(self) -> None:
         """Leave the round that is under way, and go on to the design."""

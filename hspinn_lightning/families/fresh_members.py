@@ -38,7 +38,7 @@ def fresh_member(problem: Problem, seed: int, number: int) -> dict[str, float]:
 
 def as_fresh(solved: Solved, probes: Mapping[str, Tensor], allowance: Allowance | None) -> Fresh:
     """With an `allowance`, the member's own error is estimated as that of any single problem."""
-    points, own = solved.placed(probes), None
+    points, own = solved.placed(probes), dict[str, Any]()
     if allowance:
         solution = solved.solution
         found = estimate_error(
@@ -134,7 +134,7 @@ def estimate_from(solution: Approximation, grid: SparseGrid, every: Sequence[Fre
     values = torch.stack([each["values"].cpu() for each in every])
     sizes = values.square().mean((0, 2)).sqrt().clamp(min=1e-300)[:, None]
     factor = float((gaps[0] / sizes).norm() / ((gaps[1] - gaps[0]) / sizes).norm().clamp(min=1e-300))
-    floors = []
+    floors: list[float] = []
     for name, own in errors.items():
         least = gaps[0, :, len(floors)].square().mean(1).sqrt().min()
         errors[name] = {

@@ -9,7 +9,7 @@ along, and the pulls are averaged with the inverse of their distances as weights
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import sympy
@@ -207,7 +207,7 @@ def _round(
     square = sum(((x[k] - here[k]) / here[n + k]).square() for k in range(n))
     assert isinstance(square, Tensor)
     is_outside = square > 1 + 2 * side * ON
-    ray, size = torch.where(is_outside, square, 1.0).sqrt(), n / sum(1 / radius for radius in here[n:])
+    ray, size = torch.where(is_outside, square, 1.0).sqrt(), reduce(torch.minimum, here[n:])
     pulled = [
         x[k] + there[k] - here[k] + (there[n + k] / here[n + k] - 1) * (x[k] - here[k]) / ray
         for k in range(n)

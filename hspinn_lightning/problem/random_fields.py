@@ -62,7 +62,7 @@ class _Factors:
             sizes, rotation = np.linalg.svd(waves * np.sqrt(shares / 2)[:, None], full_matrices=False)[1:]
             # Each factor is even or odd, and its sign must not be left to the linear algebra library.
             rotation *= np.sign(rotation @ waves[-1])[:, None] * (np.abs(rotation) > 1e-9)
-        return cls((low + high) / 2, frequencies, phases, rotation * roots, sizes)
+        return cls((low + high) / 2, frequencies.astype(float), phases, rotation * roots, sizes)
 
     def at(self, x: Array) -> Array:
         """(factors, points)."""

@@ -1,6 +1,6 @@
 """The stage of a family: its members are solved by the patches, and interpolated in the parameters."""
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -69,18 +69,18 @@ class MembersStage(Stage):
         try:
             if extreme_members(problem) and (problem.parts or problem.sources):
                 return "Where a region or a border moves, it serves no deltas and no fields of one part."
+            middle = restated(Approximation.untrained(formulation), middle_of(problem))
         except InputError as error:
             if problem.moving:
                 raise
             return str(error)
-        middle = restated(Approximation.untrained(formulation), middle_of(problem))
         return PatchesStage.unsuited(middle.formulation, network, sampling)
 
     @cached_property
     def _aim(self) -> FamilyAim:
         settings = self.run.settings
         named = settings["accuracy"] or (settings["tolerance"] if settings["is_patient"] else None)
-        return FamilyAim.of(self.run.formulation.problem, named)
+        return FamilyAim.of(self.run.formulation.problem, named, self.planned is not None)
 
     @cached_property
     def family(self) -> Family:
@@ -112,9 +112,8 @@ class MembersStage(Stage):
             self._stored = {}
             del self.family
         family, record, left = self.family, self.family.record, (self.planned or np.inf) - self.done
-        if not record.queue:  # it had ended, and was resumed with more to do
-            record.end, record.is_searched, record.design, self.holder = None, False, None, "members"
-            family.plan()
+        if not record.queue:
+            family.go_on()
         if left == 1 and family.problem.design and family.interpolant and not record.end:
             family.end_now()
         if record.queue:
@@ -123,16 +122,15 @@ class MembersStage(Stage):
 
     def _decide(self) -> None:
         """The network is trained: the better of the two on the fresh members is the answer."""
-        family = self.family
-        own, networks = (
-            worst(errors_on(each, family.record.fresh)) for each in (family.solution, self.run.best)
-        )
-        self.holder = "network" if self.run.team.any(networks < own, self.run.x.data) else "members"
+        family, is_better = self.family, True
+        if (fresh := family.record.fresh) and family.record.end != "failed":
+            is_better = worst(errors_on(self.run.best, fresh)) < worst(errors_on(family.solution, fresh))
+        self.holder = "network" if self.run.team.any(is_better, self.run.x.data) else "members"
         self._is_due = True
 
     def after_check(self) -> None:
         run, record = self.run, self.family.record
-        is_poor = record.end != "settled" and (self._error or 0) > max(LEND_ABOVE, self._aim.error)
+        is_poor = record.end == "failed" or (self._error or 0) > max(LEND_ABOVE, self._aim.error)
         if is_poor and self.reason_to_end() and self.planned is None and run.plan.reserve:
             run.plan = replace(run.plan, steps=run.plan.steps | run.plan.reserve, reserve={})
             run.progress.stage = next(name for name, steps in run.plan.steps.items() if steps != 0)
@@ -181,21 +179,12 @@ class MembersStage(Stage):
         if self.holder == "network":
             return "network"
         record = self.family.record
-        if record.queue or record.end == "steps":
+        if record.queue:
             return None
-        has_more = (
-            self.planned is not None or self._aim.error < self._stored.get("aim", 0) and self._is_resumed
-        )
-        return None if has_more and record.end != "failed" and not self._is_met else record.end
-
-    @property
-    def _is_met(self) -> bool:
-        return (self._error or np.inf) <= self._aim.error
-
-    @property
-    def _is_resumed(self) -> bool:
-        """And has taken no step since."""
-        return self._stored.get("done") == self.done
+        # A run that had ended goes on if it is resumed with more steps, more memory or another aim.
+        is_resumed, is_met = self._stored.get("done") == self.done, (self._error or np.inf) <= self._aim.error
+        has_more = record.end in ("steps", "memory") or self._stored.get("aim") != asdict(self._aim)
+        return None if is_resumed and has_more and not is_met and record.end != "failed" else record.end
 
     def explain(self, reason: str) -> str:
         return {
@@ -244,17 +233,20 @@ class MembersStage(Stage):
                     else "the run ended early"
                 )
                 found["notices"].append(f"There is no best design, since {why}.")
-        if self.holder != "members" and problem.quantities:
+        if self.holder != "members":  # the network needs no members
+            found["notices"] += found["failed_members"]
+            found["failed_members"] = []
+        if self.holder != "members" and found["statistics"]:
             found["notices"].append(
                 f"The fields are the network's. Statistics and design rest on the members, "
-                f"whose error is {self._error:.1e}."
+                f"whose error is {self._error or np.nan:.1e}."
             )
         return found
 
     def state_dict(self) -> dict[str, Any]:
         if not self._has_begun:
             return {}
-        return self.family.state_dict() | {"holder": self.holder, "aim": self._aim.error, "done": self.done}
+        return self.family.state_dict() | {"holder": self.holder, "aim": asdict(self._aim), "done": self.done}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._stored, self.holder = state, state["holder"]

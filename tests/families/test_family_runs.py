@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from scipy.optimize import brentq
 import hspinn_lightning as hs
 from hspinn_lightning.errors import InputError
 from hspinn_lightning.families import aims
+from hspinn_lightning.families.member_solver import MemberSolver, Unsolved
 from hspinn_lightning.figures.studies import study_figures
 from hspinn_lightning.stages import gauss_newton_stage
 
@@ -148,10 +150,12 @@ def test_a_hole_grows(train):
         shapes={"hole": "disk([0, 0], r)"},
         region="box - hole",
         parameters={"r": [0.3, 0.4]},
+        quantities={"steepest": "maximum(u_x on hole)"},
     )
     solution, x = hs.load(train(pde, members={"steps": 4}, tolerance=1e-4).folder), np.array([0.33, 0.4, 0.7])
     assert solution(x=x, y=0, r=0.33)["u"] == pytest.approx(2 * np.log(x / 0.33), abs=3e-4)
     assert solution.evaluate("u_x", x=x, y=0, r=0.33) == pytest.approx(2 / x, rel=3e-3)
+    assert solution.quantities["steepest"]["value"] == pytest.approx(2 / 0.35, rel=1e-3)
     assert solution.contains(x=0.35, y=0, r=[0.33, 0.37]).tolist() == [True, False]
 
 
@@ -179,7 +183,17 @@ def test_a_member_that_fails_is_named_and_loses_nothing_else(train):
     run = train(pde, members={"steps": 14})
     assert "The member at k = 2 was not solved" in run.summary["failed_members"][0]
     assert not run.summary["converged"] and run.summary["members"] == 13
+    assert train(pde, resume=run.last, members={"steps": 16}).summary["members"] == 15
     assert hs.load(run.folder)(x=0.5, k=-0.7)["u"] == pytest.approx(-0.125 / 2.7**0.5, rel=1e-2)
+
+
+def test_the_network_takes_over_if_the_middle_member_fails(train, monkeypatch):
+    pde = hs.PDE(LINE, ["u_xx = sin(k)/k"], ["u = 0 on boundary"], parameters={"k": [-1, 1]})
+    assert train(pde, {"max_steps": 1}).summary["steps"]["gauss_newton"] == 1  # it cannot even be read
+    monkeypatch.setattr(MemberSolver, "solve", mock.Mock(side_effect=Unsolved("it was told to fail")))
+    summary = train(hs.PDE(**LAYER), {"max_steps": 3}).summary
+    assert summary["steps"] == {"adam": 0, "lbfgs": 0, "gauss_newton": 2, "patches": 0, "members": 1}
+    assert "The member at k = 2 was not solved" in summary["notices"][0]
 
 
 @pytest.mark.parametrize(("budget", "holder"), [(0, "members"), (6e9, "network")])
