@@ -42,11 +42,12 @@ def write_prediction(
         with_errors: Whether each field gets a column of its estimated error, as in `u_error`.
     """
     problem = solution.problem
-    values = {name: _value(problem, name, text) for name, text in fixed.items()}
+    values, functions = _fixed(problem, fixed)
+    for name in getattr(problem, "random_fields", {}).keys() - functions.keys():
+        raise InputError(f"{name} is an input function. Choose one with --at {name}=EXPRESSION.")
     expressions = _expressions(problem, columns)
-    taken = (*problem.solution_inputs, *problem.fields, *problem.stated_fields, *expressions)
-    inside = _unused("inside", taken)
-    errors = {field: _unused(f"{field}_error", taken) for field in problem.stated_fields if with_errors}
+    inside = _unused("inside", problem, expressions)
+    errors = _error_names(problem, expressions) if with_errors else {}
     free = [name for name in problem.solution_inputs if name not in values]
     grid = None if points else _counts(problem, free, counts)
     if points and points.resolve() == output.resolve():
@@ -65,11 +66,12 @@ def write_prediction(
                 index = np.arange(start, min(start + _CHUNK, total))
                 given = rows(index) | {name: np.full(len(index), value) for name, value in values.items()}
                 inputs = {name: given[name] for name in problem.solution_inputs}
-                further = {name: solution.evaluate(text, **inputs) for name, text in expressions.items()}
-                further |= {errors[f]: each for f, each in solution.error(**inputs).items()} if errors else {}
-                mark = np.asarray(solution.contains(**inputs))
+                every = inputs | functions
+                further = {name: solution.evaluate(text, **every) for name, text in expressions.items()}
+                further |= {errors[f]: each for f, each in solution.error(**every).items()} if errors else {}
+                mark = np.asarray(solution.contains(**every))
                 outside += int(np.count_nonzero(~mark))
-                yield inputs | _real_columns(solution(**inputs) | further) | {inside: mark}
+                yield inputs | _real_columns(solution(**every) | further) | {inside: mark}
                 bar.update(len(index))
 
     # A slice of a region in three dimensions keeps its place in space.
@@ -91,6 +93,26 @@ def write_frames(solution: Solution, output: Path, counts: Mapping[str, str]) ->
     return f"Wrote {int(text):,} frames to {output}."
 
 
+def write_html(
+    solution: Solution,
+    output: Path,
+    counts: Mapping[str, str],
+    fixed: Mapping[str, str],
+    columns: Sequence[tuple[str, str]],
+    with_errors: bool = False,
+) -> str:
+    """Write a page to explore the solution in, and say so. The arguments are those of `write_prediction`."""
+    from hspinn_lightning.page.document import write_page
+
+    problem = solution.problem
+    values, functions = _fixed(problem, fixed)
+    expressions = _expressions(problem, columns)
+    errors = _error_names(problem, expressions) if with_errors else {}
+    points = {name: _count(text) for name, text in counts.items()}
+    write_page(solution, output, {**values, **functions}, points, expressions, errors)
+    return f"Wrote a page of {output.stat().st_size / 1e6:.2g} MB to {output}. Open it in a browser."
+
+
 def _real_columns(columns: Columns) -> Columns:
     """A complex column E becomes E_re and E_im."""
     real: Columns = {}
@@ -104,8 +126,27 @@ def _real_columns(columns: Columns) -> Columns:
     return real
 
 
-def _unused(name: str, taken: Sequence[str]) -> str:
-    return _unused(f"{name}_", taken) if name in taken else name
+def _unused(name: str, problem: Problem, expressions: Mapping[str, str]) -> str:
+    taken = (*problem.solution_inputs, *problem.fields, *problem.stated_fields, *expressions)
+    return _unused(f"{name}_", problem, expressions) if name in taken else name
+
+
+def _error_names(problem: Problem, expressions: Mapping[str, str]) -> dict[str, str]:
+    return {field: _unused(f"{field}_error", problem, expressions) for field in problem.stated_fields}
+
+
+def _fixed(problem: Problem, fixed: Mapping[str, str]) -> tuple[dict[str, float], dict[str, str]]:
+    """Of `--at`: the numbers, and the input functions, whose text the solution reads."""
+    functions = {name: text for name, text in fixed.items() if name in getattr(problem, "random_fields", {})}
+    return {
+        name: _value(problem, name, text) for name, text in fixed.items() if name not in functions
+    }, functions
+
+
+def _count(text: str) -> int:
+    if not (text.isdecimal() and len(text) < 20 and int(text) >= 2):
+        raise InputError(f"--grid: '{text}' must be a whole number from 2 up. For one value, use --at.")
+    return int(text)
 
 
 def _check_input(option: str, name: str, known: Sequence[str]) -> None:
@@ -150,9 +191,7 @@ def _counts(problem: Problem, free: Sequence[str], asked: Mapping[str, str]) -> 
     for name, text in sorted(asked.items()):
         if name:
             _check_input("--grid", name, [each for each in free if each in problem.inputs])
-        if not (text.isdecimal() and len(text) < 20 and int(text) >= 2):
-            raise InputError(f"--grid: '{text}' must be a whole number from 2 up. For one value, use --at.")
-        counts |= dict.fromkeys([name] if name else main, int(text))
+        counts |= dict.fromkeys([name] if name else main, _count(text))
     if math.prod(counts.values()) > MAX_GRID_POINTS:
         raise InputError(
             f"--grid: {' x '.join(map(str, counts.values()))} points are more than the limit of "

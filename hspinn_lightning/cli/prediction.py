@@ -6,13 +6,19 @@ from typing import Any
 
 from hspinn_lightning.cli.main import COMMANDS, PROGRAM, PlainParser
 from hspinn_lightning.errors import InputError
+from hspinn_lightning.files.writers import WRITERS
 
 
 def predict(arguments: list[str]) -> int:
     parser = PlainParser(prog=f"{PROGRAM} predict", description=COMMANDS["predict"][1])
     add = parser.add_argument
     add("--ckpt_path", required=True, metavar="CKPT", help="a checkpoint, or a run's folder for its best one")
-    add("--output", type=Path, default="solution.csv", help=".csv, .npz, .vtu or .gif (default: %(default)s)")
+    add(
+        "--output",
+        type=Path,
+        default="solution.csv",
+        help=".csv, .npz, .vtu, .gif or .html (default: %(default)s)",
+    )
     add("--config", metavar="FILE", help="the run's config.yaml, if the network is a module of your own")
     where = parser.add_mutually_exclusive_group().add_argument
     where(
@@ -25,14 +31,22 @@ def predict(arguments: list[str]) -> int:
     add("--error", action="store_true", help="a column of each field's estimated error, as in u_error")
     # argparse would take an expression with a leading minus for an option.
     options = parser.parse_args([f" {each}" if re.match(r"-(?!-|h$)", each) else each for each in arguments])
-    is_animation = options.output.suffix.lower() == ".gif"
+    if (suffix := options.output.suffix.lower()) not in (formats := (*WRITERS, ".gif", ".html")):
+        raise InputError(
+            f"{options.output}: the extension chooses the format, and must be one of {', '.join(formats)}."
+        )
+    is_animation, is_page = suffix == ".gif", suffix == ".html"
+    if is_page and options.points:
+        raise InputError(
+            f"{options.output}: a page shows the whole domain. Leave out --points, or write a .csv file."
+        )
     if is_animation and (options.points or options.at or options.column or options.error):
         raise InputError(
             f"{options.output}: an animation shows the fields over the whole domain. "
             "Leave out --points, --at, --column and --error, or write a .vtu file."
         )
 
-    from hspinn_lightning.predict import write_frames, write_prediction
+    from hspinn_lightning.predict import write_frames, write_html, write_prediction
     from hspinn_lightning.solution import load
 
     network = None
@@ -41,19 +55,16 @@ def predict(arguments: list[str]) -> int:
 
         network = own_network(options.config, options.ckpt_path)
     solution, counts = load(options.ckpt_path, network), dict(_named(each) for each in options.grid)
+    fixed = dict(_named(each, required="--at") for each in options.at)
+    columns = [_named(each) for each in options.column]
     if is_animation:
         print(write_frames(solution, options.output, counts))
-        return 0
-    report = write_prediction(
-        solution,
-        options.output,
-        points=options.points,
-        counts=counts,
-        fixed=dict(_named(each, required="--at") for each in options.at),
-        columns=[_named(each) for each in options.column],
-        with_errors=options.error,
-    )
-    print(report)
+    elif is_page:
+        print(write_html(solution, options.output, counts, fixed, columns, options.error))
+    else:
+        print(
+            write_prediction(solution, options.output, options.points, counts, fixed, columns, options.error)
+        )
     return 0
 
 

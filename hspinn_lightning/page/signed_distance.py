@@ -1,0 +1,75 @@
+"""What lets pictures with holes be interpolated: the distance to their outline, and values beyond it.
+
+Both are smooth in a parameter that moves the outline, as a mask of pixels is not. Lengths are in pixels.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.ndimage import distance_transform_edt
+from scipy.spatial import KDTree
+
+from hspinn_lightning.problem.sampling import Array
+
+DIVISIONS, ROUNDS = 6, 2
+"""The step between two pixels is divided so, which finds the outline to a 72nd of it."""
+REACH = 0.25
+"""Distances, and the slopes of continued values, level off at this share of the picture's longer side."""
+
+
+def signed_distance(inside: np.ndarray, holds: Callable[[Array, Array], np.ndarray]) -> Array:
+    """Positive in the (rows, columns) mask. `holds` is the same test for rows and columns between pixels."""
+    reach, sign = REACH * max(inside.shape), np.where(inside, 1.0, -1.0)
+    firsts = [np.argwhere(np.diff(inside, axis=axis)) for axis in (0, 1)]
+    starts = np.concatenate(firsts)
+    if not len(starts):
+        return sign * reach
+    steps = np.repeat(np.eye(2, dtype=int), list(map(len, firsts)), axis=0)
+    crossings = starts.astype(float)
+    for length in float(DIVISIONS) ** -np.arange(1, ROUNDS + 1):
+        trials = crossings + length * np.arange(1, DIVISIONS)[:, None, None] * steps
+        is_before = holds(trials[..., 0], trials[..., 1]) == inside[tuple(starts.T)]
+        crossings += length * is_before.cumprod(axis=0).sum(axis=0)[:, None] * steps
+    crossings += length / 2 * steps
+
+    # Each pixel takes the point of the outline that is nearest to its nearest pixel on the rim.
+    rim, feet = np.zeros_like(inside), np.zeros((*inside.shape, 2))
+    rim[tuple(np.concatenate([starts, starts + steps]).T)] = True
+    feet[rim] = _nearest_on_chords(np.argwhere(rim), crossings)
+    offsets = np.indices(inside.shape) - np.moveaxis(feet[_nearest(rim)], -1, 0)
+    return sign * reach * np.tanh(np.hypot(*offsets) / reach)
+
+
+def _nearest_on_chords(points: np.ndarray, crossings: Array) -> Array:
+    """For each point, the nearest one on the chords from its nearest crossing to that one's neighbours."""
+    near = crossings[KDTree(crossings).query(points, np.arange(min(4, len(crossings))) + 1)[1]]
+    chords, offsets = near - near[:, :1], points[:, None] - near[:, :1]
+    squares = (chords**2).sum(axis=2)
+    is_in_one_cell = (squares > 0) & (squares <= 2)
+    along = ((offsets * chords).sum(axis=2) / np.where(is_in_one_cell, squares, np.inf)).clip(0, 1)
+    feet = along[..., None] * chords
+    return near[:, 0] + feet[np.arange(len(points)), ((offsets - feet) ** 2).sum(axis=2).argmin(axis=1)]
+
+
+def _nearest(mask: np.ndarray) -> tuple[np.ndarray, ...]:
+    """For each pixel, the row and column of the nearest one in the mask."""
+    return tuple(distance_transform_edt(~mask, return_distances=False, return_indices=True))
+
+
+def continued(values: Array) -> Array:
+    """(..., rows, columns) values, each NaN replaced from the nearest pixel that has one, along its slope."""
+    inside = np.isfinite(values).all(axis=tuple(range(values.ndim - 2)))
+    if inside.all() or not inside.any():
+        return np.nan_to_num(values)
+    outside, reach = np.nonzero(~inside), REACH * max(inside.shape)
+    rows, columns = (each[outside] for each in _nearest(inside))
+    padded = np.pad(values, [(0, 0)] * (values.ndim - 2) + [(1, 1)] * 2, constant_values=np.nan)
+    found = middle = values[..., rows, columns]
+    for (down, across), offset in (((1, 0), outside[0] - rows), ((0, 1), outside[1] - columns)):
+        ahead = padded[..., rows + 1 + down, columns + 1 + across] - middle
+        behind = middle - padded[..., rows + 1 - down, columns + 1 - across]
+        sides = np.maximum(np.isfinite(ahead).astype(int) + np.isfinite(behind), 1)
+        found = found + np.nansum([ahead, behind], axis=0) / sides * reach * np.tanh(offset / reach)
+    result = values.copy()
+    result[..., *outside] = found
+    return result
