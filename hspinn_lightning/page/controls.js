@@ -1,6 +1,8 @@
 // The sliders, buttons and tables. Names come from a config, so they are only ever set as text.
 
-const SLIDER_STEPS = 1000, TREND_STEPS = 96, PLAY_MILLISECONDS = 6000;
+const SLIDER_STEPS = 1000,
+  TREND_STEPS = 96,
+  PLAY_MILLISECONDS = 6000;
 
 const byId = (id) => document.getElementById(id);
 
@@ -11,11 +13,13 @@ function element(tag, properties = {}, ...children) {
   return made;
 }
 
-const tableRow = (name, ...cells) => element("tr", {}, element("th", {}, name), ...cells.map((cell) => element("td", {}, ...cell)));
+const tableRow = (name, ...cells) =>
+  element("tr", {}, element("th", {}, name), ...cells.map((cell) => element("td", {}, ...cell)));
 
 /** A range, and a box for its number. It calls `moved` with a share, and returns the function that sets one. */
 function addSlider(ruler, moved) {
-  const steps = ruler.steps ?? SLIDER_STEPS, ariaLabel = ruler.name;
+  const steps = ruler.steps ?? SLIDER_STEPS,
+    ariaLabel = ruler.name;
   const range = element("input", { type: "range", min: 0, max: steps, ariaLabel });
   const number = element("input", { type: "number", step: ruler.isMode ? 1 : "any", ariaLabel });
   const row = element("div", { className: "slider" }, element("span", {}, ruler.name), number, range);
@@ -92,7 +96,8 @@ class Page {
       set(shareOf(ruler, parseFloat(asked.get(ruler.name))));
     };
     if (modes.length > 1) {
-      const steps = modes.length - 1, ruler = { name: "mode", low: 1, high: modes.length, steps, isMode: true };
+      const steps = modes.length - 1,
+        ruler = { name: "mode", low: 1, high: modes.length, steps, isMode: true };
       add(ruler, 0, (share) => (this.mode = Math.round(share * steps)));
     }
     for (const ruler of fields.sliders) {
@@ -123,7 +128,8 @@ class Page {
 
   /** The pointer's last place in the picture stays, so that its values follow the sliders. */
   point({ clientX, clientY }) {
-    const canvas = byId("picture").getBoundingClientRect(), { left, top, width, height } = this.box;
+    const canvas = byId("picture").getBoundingClientRect(),
+      { left, top, width, height } = this.box;
     const place = [(clientX - canvas.left - left) / width, 1 - (clientY - canvas.top - top) / height];
     if (place.some((share) => share < 0 || share > 1)) return;
     this.pointer = place;
@@ -131,17 +137,32 @@ class Page {
   }
 
   draw() {
-    const { data, view, axes } = this, layer = this.layers[view.layer], canvas = byId("picture"), isMap = axes.length === 2;
-    const width = canvas.clientWidth, tallest = Math.max(innerHeight - 240, 240);
+    const { data, view, axes } = this,
+      layer = this.layers[view.layer],
+      canvas = byId("picture"),
+      isMap = axes.length === 2;
+    const width = canvas.clientWidth,
+      tallest = Math.max(innerHeight - 240, 240);
     this.box = boxFor(width, tallest, isMap ? data.fields.aspect : null);
     const context = blank(canvas, width, this.box.height + MARGIN.top + MARGIN.bottom);
     const isWhole = view.isPhase || byId("one-scale").checked;
-    let range = widened(isWhole ? view.range : extent(shownValues(view, layer)), view.isPhase ? 0 : 4 * layer.typical);
+    let range = widened(
+      isWhole ? view.range : extent(shownValues(view, layer)),
+      view.isPhase ? 0 : 4 * layer.typical,
+    );
     if (isMap) {
       const isSigned = view.isSigned || (data.modes.length > 0 && layer.parts.length === 1);
       const reach = Math.max(...range.map(Math.abs));
       if (isSigned) range = [-reach, reach];
-      drawMap(context, this.box, axes, view, this.layers, range, data.colours[view.isPhase ? "phase" : isSigned ? "signed" : "plain"]);
+      drawMap(
+        context,
+        this.box,
+        axes,
+        view,
+        this.layers,
+        range,
+        data.colours[view.isPhase ? "phase" : isSigned ? "signed" : "plain"],
+      );
     } else {
       this.onCurve = drawCurve(context, this.box, axes[0], view, layer, range);
     }
@@ -151,17 +172,22 @@ class Page {
   }
 
   showPointer() {
-    const { pointer, view, box } = this, shown = partsAt(this.layers[view.layer], ...pointer);
+    const { pointer, view, box } = this,
+      shown = partsAt(this.layers[view.layer], ...pointer);
     const onMap = [box.left + pointer[0] * box.width, box.top + (1 - pointer[1]) * box.height];
     const [x, y] = this.onCurve && shown ? this.onCurve(pointer[0], view.of(...shown)) : onMap;
-    Object.assign(byId("marker"), { hidden: Boolean(this.onCurve) && !shown }).style.translate = `${x}px ${y}px`;
+    Object.assign(byId("marker"), { hidden: Boolean(this.onCurve) && !shown }).style.translate =
+      `${x}px ${y}px`;
     const places = this.axes.map((axis, k) => [axis.name, writtenAt(axis, pointer[k])]);
     const values = this.layers.flatMap((layer) => {
-      const parts = partsAt(layer, ...pointer), size = parts && Math.hypot(...parts);
-      const polar = viewsOf(layer).slice(0, -2).map(({ label, of, isPhase }) => [
-        label,
-        writtenParts(parts && [of(...parts)], isPhase ? layer.typical / size : layer.typical),
-      ]);
+      const parts = partsAt(layer, ...pointer),
+        size = parts && Math.hypot(...parts);
+      const polar = viewsOf(layer)
+        .slice(0, -2)
+        .map(({ label, of, isPhase }) => [
+          label,
+          writtenParts(parts && [of(...parts)], isPhase ? layer.typical / size : layer.typical),
+        ]);
       return [[layer.name, writtenParts(parts, layer.typical)], ...polar];
     });
     byId("pointer").replaceChildren(...[...places, ...values].map(([name, text]) => tableRow(name, [text])));
@@ -169,18 +195,27 @@ class Page {
 
   /** Each has a small curve along the slider that was moved last. That of a complex one shows its size. */
   showQuantities() {
-    const { data, along, shares, mode } = this, { eigenvalues } = data;
+    const { data, along, shares, mode } = this,
+      { eigenvalues } = data;
     const at = (share) => this.quantities(new Map([...shares, [along, share]]), mode);
-    const trend = this.quantities && along ? Array.from({ length: TREND_STEPS + 1 }, (_, k) => at(k / TREND_STEPS)) : [];
+    const trend =
+      this.quantities && along ? Array.from({ length: TREND_STEPS + 1 }, (_, k) => at(k / TREND_STEPS)) : [];
     const height = (parts) => (!parts ? NaN : parts.length > 1 ? Math.hypot(...parts) : parts[0]);
     const rows = (this.quantities?.(shares, mode) ?? []).map((layer, k) => {
-      const parts = partsAt(layer), text = writtenParts(parts, layer.typical);
+      const parts = partsAt(layer),
+        text = writtenParts(parts, layer.typical);
       if (!trend.length) return tableRow(layer.name, [], [text]);
-      const canvas = element("canvas"), values = trend.map((layers) => height(partsAt(layers[k])));
+      const canvas = element("canvas"),
+        values = trend.map((layers) => height(partsAt(layers[k])));
       drawTrend(canvas, values, shares.get(along), height(parts), layer.largest);
-      return tableRow(layer.name, [canvas], [text, element("small", {}, `± ${written(layer.largest, 0, 1)}`)]);
+      return tableRow(
+        layer.name,
+        [canvas],
+        [text, element("small", {}, `± ${written(layer.largest, 0, 1)}`)],
+      );
     });
-    if (eigenvalues) rows.unshift(tableRow(eigenvalues.name, [], [writtenParts(eigenvalues.values[mode], 0)]));
+    if (eigenvalues)
+      rows.unshift(tableRow(eigenvalues.name, [], [writtenParts(eigenvalues.values[mode], 0)]));
     byId("quantities").replaceChildren(...rows);
     byId("along").textContent = trend.length ? `along ${along}` : "";
   }
@@ -188,7 +223,8 @@ class Page {
 
 function exactness({ name, typical, largest, points, astray }, hasQuantities) {
   const count = (number) => number.toLocaleString("en");
-  if (!points) return `${name} has no value at the random points where this page was compared with the solution.`;
+  if (!points)
+    return `${name} has no value at the random points where this page was compared with the solution.`;
   return [
     `This page interpolates. At ${count(points)} random points its ${name} differed from the solution's`,
     `by ${written(typical, 0, 2)} (root mean square), and by ${written(largest, 0, 2)} at most.`,
@@ -204,12 +240,16 @@ async function start() {
   for (const id of ["equations", "notes"]) byId(id).append(...data[id].map((text) => element("p", {}, text)));
   byId("status").textContent = "Unpacking…";
   const spline = await splines(data.splines);
-  const fields = await sampled(data.fields, spline), quantities = data.quantities && (await sampled(data.quantities, spline));
+  const fields = await sampled(data.fields, spline),
+    quantities = data.quantities && (await sampled(data.quantities, spline));
   document.querySelector("main").hidden = false;
   byId("status").hidden = true;
   new Page(data, fields, quantities);
 }
 
 start().catch((error) => {
-  Object.assign(byId("status"), { hidden: false, textContent: `This page needs a browser of 2023 or later. ${error}` });
+  Object.assign(byId("status"), {
+    hidden: false,
+    textContent: `This page needs a browser of 2023 or later. ${error}`,
+  });
 });

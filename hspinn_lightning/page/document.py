@@ -51,8 +51,9 @@ def write_page(
         errors: Field → the name under which its estimated error is shown.
     """
     problem = solution.problem
-    fixed = mean_functions(problem) | dict(fixed)
-    fields, quantities = subjects(solution, fixed, counts, expressions, errors)
+    fields, quantities = subjects(
+        solution, mean_functions(problem) | dict(fixed), counts, expressions, errors
+    )
     with tqdm(unit=" frames", leave=False, delay=0.5) as bar:
         sampled = {
             "fields": _sampled(Frames(fields, bar.update)),
@@ -95,6 +96,11 @@ def _notes(solution: Solution, fixed: Mapping[str, Any]) -> list[str]:
     problem = solution.problem
     notes = [f"{name} = {value if isinstance(value, str) else f'{value:g}'}" for name, value in fixed.items()]
     notes = [f"Held fixed: {', '.join(notes)}."] if notes else []
+    notes += [
+        f"{name} is at its mean, {mean:g}. For another, write a page with --at {name}=EXPRESSION."
+        for name, mean in mean_functions(problem).items()
+        if name not in fixed
+    ]
     if "t" in problem.domain and (times := solved_times(solution)) != (whole := problem.domain["t"]):
         notes.append(
             "The march ended early: t is solved from {:g} to {:g}, not from {:g} to {:g}.".format(

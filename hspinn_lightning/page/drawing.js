@@ -1,7 +1,11 @@
 // Maps, curves and their axes, on a canvas. Lengths are in CSS pixels.
 
-const INK = "#1d2430", FAINT = "#5f6b7a", LINE = "#dde2e8", ACCENT = "#2462b0";
-const OTHER_PART = 232, OUTLINE = 40; // greys
+const INK = "#1d2430",
+  FAINT = "#5f6b7a",
+  LINE = "#dde2e8",
+  ACCENT = "#2462b0";
+const OTHER_PART = 232,
+  OUTLINE = 40; // greys
 const MARGIN = { left: 76, top: 14, bottom: 46, right: 20, bar: 96 };
 const MOST_MAP_PIXELS = 600_000; // beyond this a slider would lag
 
@@ -18,21 +22,30 @@ function blank(canvas, width, height) {
 /** Where the picture lies on a canvas of this width. A map keeps its aspect; a curve has none. */
 function boxFor(width, tallest, aspect) {
   const room = Math.max(width - MARGIN.left - (aspect ? MARGIN.bar : MARGIN.right), 40);
-  const height = Math.round(Math.min(room * (aspect ?? 0.6), tallest)), own = aspect ? Math.round(height / aspect) : room;
+  const height = Math.round(Math.min(room * (aspect ?? 0.6), tallest)),
+    own = aspect ? Math.round(height / aspect) : room;
   return { left: MARGIN.left + Math.round((room - own) / 2), top: MARGIN.top, width: own, height };
 }
 
 /** About `count` round values on a ruler, as pairs of a share and a label. */
 function ticks(ruler, count) {
-  const { low, high } = ruler, least = (high - low) / Math.max(count, 2), power = 10 ** Math.floor(Math.log10(least));
+  const { low, high } = ruler,
+    least = (high - low) / Math.max(count, 2),
+    power = 10 ** Math.floor(Math.log10(least));
   const step = power * [1, 2, 5, 10].find((factor) => factor * power >= least * 0.999);
-  const first = Math.ceil(low / step - 1e-9), length = Math.floor(high / step + 1e-9) - first + 1;
-  return Array.from({ length }, (_, k) => (first + k) * step).map((value) => [shareOf(ruler, value), written(value, step / 2, 12)]);
+  const first = Math.ceil(low / step - 1e-9),
+    length = Math.floor(high / step + 1e-9) - first + 1;
+  return Array.from({ length }, (_, k) => (first + k) * step).map((value) => [
+    shareOf(ruler, value),
+    written(value, step / 2, 12),
+  ]);
 }
 
 function stroke(context, colour, width, points) {
   context.beginPath();
-  points.forEach((point, k) => point && (points[k - 1] ? context.lineTo(...point) : context.moveTo(...point)));
+  points.forEach(
+    (point, k) => point && (points[k - 1] ? context.lineTo(...point) : context.moveTo(...point)),
+  );
   Object.assign(context, { strokeStyle: colour, lineWidth: width, lineJoin: "round" }).stroke();
 }
 
@@ -51,12 +64,18 @@ function drawAxes(context, { left, top, width, height }, across, up, hasGrid) {
   const bottom = top + height;
   for (const [share, text] of ticks(across, width / 80)) {
     const x = left + share * width;
-    stroke(context, hasGrid ? LINE : FAINT, 1, [[x, hasGrid ? top : bottom], [x, bottom + 4]]);
+    stroke(context, hasGrid ? LINE : FAINT, 1, [
+      [x, hasGrid ? top : bottom],
+      [x, bottom + 4],
+    ]);
     label(context, text, x, bottom + 14, "center");
   }
   for (const [share, text] of ticks(up, height / 50)) {
     const y = bottom - share * height;
-    stroke(context, hasGrid ? LINE : FAINT, 1, [[left - 4, y], [hasGrid ? left + width : left, y]]);
+    stroke(context, hasGrid ? LINE : FAINT, 1, [
+      [left - 4, y],
+      [hasGrid ? left + width : left, y],
+    ]);
     label(context, text, left - 7, y, "right");
   }
   Object.assign(context, { strokeStyle: LINE, lineWidth: 1 }).strokeRect(left, top, width, height);
@@ -74,7 +93,8 @@ function shownValues(view, { parts: [re, im = re], outline }) {
 }
 
 function extent(values) {
-  let low = Infinity, high = -Infinity;
+  let low = Infinity,
+    high = -Infinity;
   for (const value of values) {
     if (value < low) low = value;
     if (value > high) high = value;
@@ -91,13 +111,23 @@ function widened([low, high], least) {
 /** The layer in colour, with its outline. Where only other layers have values, it is grey. */
 function mapImage(box, view, layers, [low, high], colours) {
   const scale = Math.min(devicePixelRatio, Math.sqrt(MOST_MAP_PIXELS / (box.width * box.height)));
-  const width = Math.ceil(box.width * scale), height = Math.ceil(box.height * scale);
-  const { parts: [re, im], outline } = layers[view.layer], image = new ImageData(width, height), bytes = image.data;
+  const width = Math.ceil(box.width * scale),
+    height = Math.ceil(box.height * scale);
+  const {
+      parts: [re, im],
+      outline,
+    } = layers[view.layer],
+    image = new ImageData(width, height),
+    bytes = image.data;
   const others = [...new Set(layers.map((layer) => layer.outline))].filter((each) => each !== outline);
-  const perPixel = width / outline.columns, grey = [OTHER_PART, OTHER_PART, OTHER_PART], white = [255, 255, 255];
+  const perPixel = width / outline.columns,
+    grey = [OTHER_PART, OTHER_PART, OTHER_PART],
+    white = [255, 255, 255];
   for (let row = 0, k = 0; row < height; row++) {
     for (let column = 0; column < width; column++, k += 4) {
-      const across = (column + 0.5) / width, up = 1 - (row + 0.5) / height, distance = outline.at(across, up);
+      const across = (column + 0.5) / width,
+        up = 1 - (row + 0.5) / height,
+        distance = outline.at(across, up);
       let colour = white;
       if (distance >= 0) {
         const value = view.of(re.at(across, up), im ? im.at(across, up) : 0);
@@ -117,7 +147,8 @@ function mapImage(box, view, layers, [low, high], colours) {
 }
 
 function drawMap(context, box, axes, view, layers, [low, high], colours) {
-  const { left, top, width, height } = box, bar = left + width + 14;
+  const { left, top, width, height } = box,
+    bar = left + width + 14;
   drawAxes(context, box, ...axes, false);
   context.drawImage(mapImage(box, view, layers, [low, high], colours), left, top, width, height);
   const gradient = context.createLinearGradient(0, top + height, 0, top);
@@ -125,27 +156,49 @@ function drawMap(context, box, axes, view, layers, [low, high], colours) {
   Object.assign(context, { fillStyle: gradient }).fillRect(bar, top, 12, height);
   for (const [share, text] of ticks({ low, high }, height / 45)) {
     const y = top + (1 - share) * height;
-    stroke(context, FAINT, 1, [[bar + 12, y], [bar + 16, y]]);
+    stroke(context, FAINT, 1, [
+      [bar + 12, y],
+      [bar + 16, y],
+    ]);
     label(context, text, bar + 19, y, "left");
   }
 }
 
 /** It returns the function from a share of the axis and a value to their place on the canvas. */
 function drawCurve(context, box, axis, view, layer, range) {
-  const { left, top, width, height } = box, spare = (range[1] - range[0]) / 20;
+  const { left, top, width, height } = box,
+    spare = (range[1] - range[0]) / 20;
   const up = { name: view.label, low: range[0] - spare, high: range[1] + spare };
-  const place = (share, value) => [left + share * width, top + (1 - clamp(shareOf(up, value), 0, 1)) * height];
+  const place = (share, value) => [
+    left + share * width,
+    top + (1 - clamp(shareOf(up, value), 0, 1)) * height,
+  ];
   drawAxes(context, box, axis, up, true);
   const values = Array.from(shownValues(view, layer));
-  stroke(context, ACCENT, 2, values.map((value, k) => (isNaN(value) ? null : place((k + 0.5) / values.length, value))));
+  stroke(
+    context,
+    ACCENT,
+    2,
+    values.map((value, k) => (isNaN(value) ? null : place((k + 0.5) / values.length, value))),
+  );
   return place;
 }
 
 /** A small curve of values at even steps, with a dot for the present one. */
 function drawTrend(canvas, values, share, present, error) {
-  const width = 84, height = 32, context = blank(canvas, width, height);
+  const width = 84,
+    height = 32,
+    context = blank(canvas, width, height);
   const [low, high] = widened(extent([...values, present]), 20 * error);
-  const place = (at, value) => [4 + at * (width - 8), height - 4 - ((value - low) / (high - low)) * (height - 8)];
-  stroke(context, FAINT, 1.2, values.map((value, k) => (isNaN(value) ? null : place(k / (values.length - 1), value))));
+  const place = (at, value) => [
+    4 + at * (width - 8),
+    height - 4 - ((value - low) / (high - low)) * (height - 8),
+  ];
+  stroke(
+    context,
+    FAINT,
+    1.2,
+    values.map((value, k) => (isNaN(value) ? null : place(k / (values.length - 1), value))),
+  );
   if (!isNaN(present)) dot(context, ...place(share, present), 3.5);
 }

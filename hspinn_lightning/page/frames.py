@@ -135,14 +135,14 @@ class Frames:
         weights, misses = self.weights(shares := knots()[own]), {}
         for key, values in self._sampled(shares).items():
             blocks = self._surpluses.setdefault(key, [])
-            surplus, start = values.copy(), 0
+            surplus, start = np.stack([continued(each) for each in values]), 0
             for block in blocks:
                 if np.abs(part := weights[:, start : start + len(block)]).max() > 1e-12:
                     surplus -= np.tensordot(part, block, 1)
                 start += len(block)
             counted = surplus[np.abs(values) < 2 if key[0] == "outline" else np.isfinite(values)]
             misses[key] = float(np.sqrt(np.mean(counted**2))) if len(counted) else 0.0
-            blocks.append(np.stack([continued(each) for each in surplus]))
+            blocks.append(np.nan_to_num(surplus))  # a picture without any value changes nothing
         self.knots, self._misses[levels] = np.concatenate([self.knots, own]), misses
 
     def _sampled(self, shares: Array) -> dict[Key, Array]:
@@ -168,7 +168,9 @@ class Frames:
         moved = [share for share, s in zip(shares, subject.sliders, strict=True) if s.name in subject.moving]
         if (key := (np.packbits(inside).tobytes(), *moved)) not in self._outlines:
             self._outlines[key] = signed_distance(
-                inside, lambda rows, columns: np.isfinite(subject.values(shares, rows, columns)[name][0, 0])
+                inside,
+                lambda rows, columns: np.isfinite(subject.values(shares, rows, columns)[name][0, 0]),
+                [(False, False)] * (2 - len(subject.axes)) + [axis.moves for axis in reversed(subject.axes)],
             )
         return self._outlines[key]
 

@@ -3,7 +3,7 @@
 Both are smooth in a parameter that moves the outline, as a mask of pixels is not. Lengths are in pixels.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.ndimage import distance_transform_edt
@@ -11,14 +11,35 @@ from scipy.spatial import KDTree
 
 from hspinn_lightning.problem.sampling import Array
 
+Holds = Callable[[Array, Array], np.ndarray]
+
 DIVISIONS, ROUNDS = 6, 2
 """The step between two pixels is divided so, which finds the outline to a 72nd of it."""
 REACH = 0.25
 """Distances, and the slopes of continued values, level off at this share of the picture's longer side."""
 
 
-def signed_distance(inside: np.ndarray, holds: Callable[[Array, Array], np.ndarray]) -> Array:
-    """Positive in the (rows, columns) mask. `holds` is the same test for rows and columns between pixels."""
+def signed_distance(inside: np.ndarray, holds: Holds, walls: Sequence[tuple[bool, bool]]) -> Array:
+    """Positive in the (rows, columns) mask.
+
+    Args:
+        inside: The mask.
+        holds: The same test, for rows and columns between the pixels.
+        walls: For rows and for columns, whether the first and the last edge of the picture count as outline.
+            One that stands still should not: its distance would hide that of a wall that moves along it.
+    """
+    (below, _), (left, _) = margins = np.array(walls, dtype=int)
+    height, width = inside.shape
+
+    def holds_padded(rows: Array, columns: Array) -> np.ndarray:
+        rows, columns = rows - below, columns - left
+        is_pictured = (abs(2 * rows + 1 - height) <= height) & (abs(2 * columns + 1 - width) <= width)
+        return is_pictured & holds(rows, columns)
+
+    return _distance(np.pad(inside, margins), holds_padded)[below : below + height, left : left + width]
+
+
+def _distance(inside: np.ndarray, holds: Holds) -> Array:
     reach, sign = REACH * max(inside.shape), np.where(inside, 1.0, -1.0)
     firsts = [np.argwhere(np.diff(inside, axis=axis)) for axis in (0, 1)]
     starts = np.concatenate(firsts)
@@ -57,10 +78,10 @@ def _nearest(mask: np.ndarray) -> tuple[np.ndarray, ...]:
 
 
 def continued(values: Array) -> Array:
-    """(..., rows, columns) values, each NaN replaced from the nearest pixel that has one, along its slope."""
+    """(..., rows, columns) values, each NaN replaced along the slope of the nearest value, if there is one."""
     inside = np.isfinite(values).all(axis=tuple(range(values.ndim - 2)))
     if inside.all() or not inside.any():
-        return np.nan_to_num(values)
+        return values
     outside, reach = np.nonzero(~inside), REACH * max(inside.shape)
     rows, columns = (each[outside] for each in _nearest(inside))
     padded = np.pad(values, [(0, 0)] * (values.ndim - 2) + [(1, 1)] * 2, constant_values=np.nan)

@@ -37,6 +37,7 @@ class Ruler:
     high: float
     is_logarithmic: bool = False
     is_space: bool = False
+    moves: tuple[bool, bool] = (False, False)  # whether each end is only the farthest of a wall that moves
 
     def value(self, share: Any) -> Any:
         if self.is_logarithmic:
@@ -155,7 +156,10 @@ def _with_pixels(subject: Subject, solution: Solution, counts: Mapping[str, int]
 def _ruler(solution: Solution, name: str) -> Ruler:
     problem = solution.problem
     low, high = solved_times(solution) if name == "t" else problem.solution_inputs[name]
-    return Ruler(name, low, high, is_logarithmic(problem, name), name in problem.space)
+    if name not in problem.space:
+        return Ruler(name, low, high, is_logarithmic(problem, name))
+    first, last = problem.domain[name]  # of the middle member
+    return Ruler(name, low, high, is_space=True, moves=(bool(low < first), bool(last < high)))
 
 
 def mean_functions(problem: Problem) -> dict[str, float]:

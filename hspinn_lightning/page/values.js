@@ -3,15 +3,19 @@
 
 /** The inverse of `packed` in low_rank.py. */
 async function unpack({ shape, text }) {
-  const binary = atob(text), deflated = new Uint8Array(binary.length);
+  const binary = atob(text),
+    deflated = new Uint8Array(binary.length);
   for (let k = 0; k < binary.length; k++) deflated[k] = binary.charCodeAt(k);
   const stream = new Response(deflated).body.pipeThrough(new DecompressionStream("deflate"));
   const bytes = new Uint8Array(await new Response(stream).arrayBuffer());
-  const count = bytes.length / 4, numbers = new Int32Array(count), [rows, columns] = shape.slice(-2);
+  const count = bytes.length / 4,
+    numbers = new Int32Array(count),
+    [rows, columns] = shape.slice(-2);
   for (let start = 0; start < count; start += columns) {
     const isFirstRow = (start / columns) % rows === 0;
     for (let k = start, sum = 0; k < start + columns; k++) {
-      const word = bytes[k] | (bytes[count + k] << 8) | (bytes[2 * count + k] << 16) | (bytes[3 * count + k] << 24);
+      const word =
+        bytes[k] | (bytes[count + k] << 8) | (bytes[2 * count + k] << 16) | (bytes[3 * count + k] << 24);
       sum += (word >>> 1) ^ -(word & 1);
       numbers[k] = isFirstRow ? sum : sum + numbers[k - columns];
     }
@@ -38,9 +42,14 @@ class Pixels {
 
   /** Bilinear, at shares of the width and the height. */
   at(across, up) {
-    const { values, rows, columns } = this, x = across * columns - 0.5, y = up * rows - 0.5;
-    const column = Math.max(Math.min(Math.floor(x), columns - 2), 0), row = Math.max(Math.min(Math.floor(y), rows - 2), 0);
-    const k = row * columns + column, right = columns > 1 ? 1 : 0, above = rows > 1 ? k + columns : k;
+    const { values, rows, columns } = this,
+      x = across * columns - 0.5,
+      y = up * rows - 0.5;
+    const column = Math.max(Math.min(Math.floor(x), columns - 2), 0),
+      row = Math.max(Math.min(Math.floor(y), rows - 2), 0);
+    const k = row * columns + column,
+      right = columns > 1 ? 1 : 0,
+      above = rows > 1 ? k + columns : k;
     const lower = values[k] + (x - column) * (values[k + right] - values[k]);
     const upper = values[above] + (x - column) * (values[above + right] - values[above]);
     return lower + (y - row) * (upper - lower);
@@ -49,26 +58,35 @@ class Pixels {
 
 /** A function from the frames' weights and the index of a mode to `Pixels`: one real part, or two. */
 async function lowRank(data) {
-  const { offset, factors } = data, [rank, modes, parts, rows, columns] = data.pictures.shape;
-  const amounts = await unpack(data.amounts), pictures = await unpack(data.pictures), size = rows * columns;
+  const { offset, factors } = data,
+    [rank, modes, parts, rows, columns] = data.pictures.shape;
+  const amounts = await unpack(data.amounts),
+    pictures = await unpack(data.pictures),
+    size = rows * columns;
   return (weights, mode) => {
     const sum = new Float64Array(parts * size).fill(offset);
     for (let k = 0; k < rank; k++) {
       let amount = 0;
-      for (let frame = 0; frame < weights.length; frame++) amount += weights[frame] * amounts[frame * rank + k];
+      for (let frame = 0; frame < weights.length; frame++)
+        amount += weights[frame] * amounts[frame * rank + k];
       amount *= factors[k];
       const start = (k * modes + mode) * sum.length;
       for (let j = 0; j < sum.length; j++) sum[j] += amount * pictures[start + j];
     }
-    return Array.from({ length: parts }, (_, k) => new Pixels(sum.subarray(k * size, (k + 1) * size), rows, columns));
+    return Array.from(
+      { length: parts },
+      (_, k) => new Pixels(sum.subarray(k * size, (k + 1) * size), rows, columns),
+    );
   };
 }
 
 /** A function from a knot and a share to the value of that knot's basis function. */
 async function splines(data) {
-  const table = await unpack(data), steps = data.shape.at(-1) - 1;
+  const table = await unpack(data),
+    steps = data.shape.at(-1) - 1;
   return (knot, share) => {
-    const step = Math.min(Math.floor(share * steps), steps - 1), k = knot * (steps + 1) + step;
+    const step = Math.min(Math.floor(share * steps), steps - 1),
+      k = knot * (steps + 1) + step;
     return (table[k] + (share * steps - step) * (table[k + 1] - table[k])) / data.unit;
   };
 }
@@ -82,9 +100,15 @@ async function sampled(data, spline) {
   const values = await Promise.all(data.layers.map((layer) => lowRank(layer.values)));
   return (shares, mode) => {
     const own = data.sliders.map(({ name }) => shares.get(name));
-    const weights = data.knots.map((knots) => knots.reduce((product, knot, k) => product * spline(knot, own[k]), 1));
+    const weights = data.knots.map((knots) =>
+      knots.reduce((product, knot, k) => product * spline(knot, own[k]), 1),
+    );
     const distances = new Map(outlines.map(([name, outline]) => [name, outline(weights, 0)[0]]));
-    return data.layers.map((layer, k) => ({ ...layer, parts: values[k](weights, mode), outline: distances.get(layer.support) }));
+    return data.layers.map((layer, k) => ({
+      ...layer,
+      parts: values[k](weights, mode),
+      outline: distances.get(layer.support),
+    }));
   };
 }
 
@@ -98,7 +122,13 @@ function viewsOf({ name, ranges, values }, layer) {
   if (values.pictures.shape[2] === 1) return [{ layer, label: name, of: (re) => re, range: ranges[0] }];
   return [
     { layer, label: `|${name}|`, of: (re, im) => Math.sqrt(re * re + im * im), range: ranges[2] },
-    { layer, label: `arg ${name}`, of: (re, im) => Math.atan2(im, re), range: [-Math.PI, Math.PI], isPhase: true },
+    {
+      layer,
+      label: `arg ${name}`,
+      of: (re, im) => Math.atan2(im, re),
+      range: [-Math.PI, Math.PI],
+      isPhase: true,
+    },
     { layer, label: `re ${name}`, of: (re) => re, range: ranges[0], isSigned: true },
     { layer, label: `im ${name}`, of: (re, im) => im, range: ranges[1], isSigned: true },
   ];
@@ -108,7 +138,8 @@ function viewsOf({ name, ranges, values }, layer) {
 function written(value, error = 0, most = 7) {
   const digits = Math.min(Math.floor(Math.log10(Math.abs(value))) - Math.floor(Math.log10(error)) + 1, most);
   if (!(digits >= 1)) return "0";
-  const rounded = Number(value.toPrecision(digits)), size = Math.abs(rounded);
+  const rounded = Number(value.toPrecision(digits)),
+    size = Math.abs(rounded);
   return (size < 1e-3 || size >= 1e6 ? rounded.toExponential() : String(rounded)).replace("e+", "e");
 }
 
@@ -120,5 +151,7 @@ function writtenAt(ruler, share) {
 function writtenParts(parts, error) {
   if (!parts) return "–";
   const [re, im] = parts;
-  return written(re, error) + (parts.length > 1 ? ` ${im < 0 ? "-" : "+"} ${written(Math.abs(im), error)}i` : "");
+  return (
+    written(re, error) + (parts.length > 1 ? ` ${im < 0 ? "-" : "+"} ${written(Math.abs(im), error)}i` : "")
+  );
 }

@@ -54,7 +54,11 @@ def test_paraview_gets_a_file_for_each_time_with_the_hole_left_open(run, capsys)
 @pytest.mark.parametrize(
     ("arguments", "advice"),
     [
-        ("--output out.xlsx", ".csv, .npz, .vtu"),
+        ("--output out.xlsx", ".csv, .npz, .vtu, .gif, .html"),
+        ("--output out.html --points points.csv", "Leave out --points"),
+        ("--output out.html --grid t=5", "along x and y, not t"),
+        ("--output out.html --grid 2000", "Ask for fewer"),
+        ("--output out.html --at x=0 y=0 t=0", "nothing to draw"),
         ("--at t=2", "must be a number from 0 to 1"),
         ("--at z=0", "'z' is no free coordinate"),
         ("--at 0.5", "NAME=VALUE"),

@@ -14,7 +14,7 @@ FLAGS = (
 )
 READY = """new Promise(function check(done) {
     const status = document.getElementById("status");
-    if (status && (status.hidden || status.textContent.includes("Error"))) done(status.hidden || status.textContent);
+    if (status.hidden || status.textContent.includes("Error")) done(status.hidden || status.textContent);
     else setTimeout(check, 20, done);
 })"""
 

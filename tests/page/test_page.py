@@ -112,19 +112,19 @@ def test_a_slice_passes_through_the_void_in_a_solid(browser, explore):
 
 
 def test_a_family_of_odes_keeps_the_names_of_its_config_as_text(browser, explore):
-    name = "</script><!--<b id=bold>$data & \"'"
+    name = "<!--<script><b id=bold>$data &amp; \"'"
     problem = {
         "domain": {"t": [0, 2]},
         "parameters": {"k": [0.1, 10]},
-        "equations": ["u_t = -k*u"],
+        "equations": ["u_t = where(t<k and k>0, -k*u, 0)"],
         "conditions": ["u = 1 on t = 0"],
-        "quantities": {name: "k*u"},
+        "quantities": {"constructor": "k*u"},
     }
-    solution = explore(problem, name="<i>page", **NETWORK)
+    solution = explore(problem, name=name, **NETWORK)
     assert browser.slide("k", 0.5) == pytest.approx(1)
     *_, shown = agrees(browser, solution, 1e-3, k=(k := browser.slide("k", 0.3)))
-    assert shown[name] == pytest.approx(k * shown["u"], abs=2e-3)
-    assert browser.texts("h1") == ["<i>page"] and browser.texts("#views button") == ["u", name]
-    assert not browser.texts("b, i") and len(browser.texts("script")) == 2
+    assert shown["constructor"] == pytest.approx(k * shown["u"], abs=2e-3)
+    assert browser.texts("h1") == [name] and browser.texts("#equations p") == problem["equations"]
+    assert not browser.texts("b") and len(browser.texts("script")) == 2
     assert len(browser.seen("Network.requestWillBeSent")) == 1
     assert float(re.search(r"by (\S+) at most", browser.texts("#exactness")[0])[1]) < 1e-3
