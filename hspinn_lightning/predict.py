@@ -43,7 +43,7 @@ def write_prediction(
     """
     problem = solution.problem
     values, functions = _fixed(problem, fixed)
-    for name in getattr(problem, "random_fields", {}).keys() - functions.keys():
+    for name in problem.random_fields.keys() - functions.keys():
         raise InputError(f"{name} is an input function. Choose one with --at {name}=EXPRESSION.")
     expressions = _expressions(problem, columns)
     inside = _unused("inside", problem, expressions)
@@ -137,7 +137,7 @@ def _error_names(problem: Problem, expressions: Mapping[str, str]) -> dict[str, 
 
 def _fixed(problem: Problem, fixed: Mapping[str, str]) -> tuple[dict[str, float], dict[str, str]]:
     """Of `--at`: the numbers, and the input functions, whose text the solution reads."""
-    functions = {name: text for name, text in fixed.items() if name in getattr(problem, "random_fields", {})}
+    functions = {name: text for name, text in fixed.items() if name in problem.random_fields}
     return {
         name: _value(problem, name, text) for name, text in fixed.items() if name not in functions
     }, functions

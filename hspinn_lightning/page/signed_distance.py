@@ -78,7 +78,7 @@ def _nearest(mask: np.ndarray) -> tuple[np.ndarray, ...]:
 
 
 def continued(values: Array) -> Array:
-    """(..., rows, columns) values, each NaN replaced along the slope of the nearest value, if there is one."""
+    """(..., rows, columns) values, each NaN replaced along the slope of the nearest value, if any."""
     inside = np.isfinite(values).all(axis=tuple(range(values.ndim - 2)))
     if inside.all() or not inside.any():
         return values

@@ -97,7 +97,11 @@ def subjects(
         raise InputError("--at fixes every coordinate, which leaves the page nothing to draw. Free one.")
     sliders = [each for each in rulers if each not in axes]
 
-    quantities = {name: str(problem.spec["quantities"][name]) for name in problem.stated_quantities}
+    # By its name a family's quantity is interpolated, which is fast. But a name may be taken.
+    quantities = {
+        name: str(problem.spec["quantities"][name]) if problem.scope.names.find(name) else name
+        for name in problem.stated_quantities
+    }
     moment = {name: value for name, value in fixed.items() if name not in problem.space}
     if not widest:  # They vary along the curve's own axis, so they are curves too.
         taken = {*problem.stated_fields, *expressions, *errors.values()}
@@ -113,7 +117,7 @@ def subjects(
     supports = {name: f"in {part.name}" if part else "region" for name, part in parts.items()}
     supports |= {name: f"of {name}" for name in expressions}
     supports |= {heading: supports[name] for name, heading in errors.items()}
-    moving = [*problem.space, *getattr(problem, "moving", ())]
+    moving = [*problem.space, *problem.moving]
     return _with_pixels(Subject(fields, supports, sliders, modes, moving, axes), solution, counts), Subject(
         partial(_evaluated, solution, quantities, moment),
         {name: f"of {name}" for name in quantities},
@@ -164,7 +168,7 @@ def _ruler(solution: Solution, name: str) -> Ruler:
 
 def mean_functions(problem: Problem) -> dict[str, float]:
     """The inputs that are functions, each at its mean."""
-    return {name: each.mean for name, each in getattr(problem, "random_fields", {}).items()}
+    return {name: each.mean for name, each in problem.random_fields.items()}
 
 
 def solved_times(solution: Solution) -> tuple[float, float]:

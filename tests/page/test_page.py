@@ -128,3 +128,27 @@ def test_a_family_of_odes_keeps_the_names_of_its_config_as_text(browser, explore
     assert not browser.texts("b") and len(browser.texts("script")) == 2
     assert len(browser.seen("Network.requestWillBeSent")) == 1
     assert float(re.search(r"by (\S+) at most", browser.texts("#exactness")[0])[1]) < 1e-3
+
+
+def test_a_wall_and_the_quantities_follow_a_parameter_with_a_function_given(
+    browser, explore, tmp_path, capsys
+):
+    problem = {
+        "domain": {"x": [0, "L"]},
+        "parameters": {"L": [1, 2], "q(x)": {"mean": 1, "std": 0.5, "length": 8}},
+        "equations": ["-u_xx = q"],
+        "conditions": ["u = 0 on boundary"],
+        "quantities": {"total": "integral(u)"},
+    }
+    solution = explore(problem, "--at q=1.5", members={"steps": 12})
+    for share, outside in ((0.1, 2), (0.93, 0)):
+        member = {"L": browser.slide("L", share), "q": 1.5}
+        assert np.isnan([each["u"] for each in agrees(browser, solution, 1e-3, **member)]).sum() == outside
+        assert browser.table("quantities")["total"] == pytest.approx(
+            solution.evaluate("total", **member), abs=2e-4
+        )
+    table = ["predict", f"--ckpt_path={tmp_path}/lightning_logs/version_0", f"--output={tmp_path}/u.npz"]
+    assert main(table) == 2 and "--at q=EXPRESSION" in capsys.readouterr().err
+    assert main([*table, "--at", "q=1.5", "L=2"]) == 0
+    with np.load(tmp_path / "u.npz") as arrays:
+        assert arrays["u"] == pytest.approx(solution(x=arrays["x"], L=2, q=1.5)["u"])
