@@ -113,7 +113,7 @@ def _notes(solution: Solution, fixed: Mapping[str, Any]) -> list[str]:
 def _eigenvalues(solution: Solution, subject: Subject) -> dict[str, Any] | None:
     if not (modes := solution.problem.modes) or not (every := solution.eigenvalues):
         return None
-    values = [every[mode - 1]["value"] for mode in subject.modes]
+    values = [every[int(mode) - 1]["value"] for mode in subject.modes]
     return {"name": modes.eigenvalue, "values": [[v.real, v.imag] if v.imag else [v.real] for v in values]}
 
 

@@ -29,8 +29,13 @@ function boxFor(width, tallest, aspect) {
 
 /** About `count` round values on a ruler, as pairs of a share and a label. */
 function ticks(ruler, count) {
+  if (ruler.is_logarithmic) {
+    const steps = Math.max(Math.floor(count), 2);
+    const values = Array.from({ length: steps + 1 }, (_, k) => written(valueAt(ruler, k / steps), 0, 2));
+    return values.map((text) => [clamp(shareOf(ruler, Number(text)), 0, 1), text]);
+  }
   const { low, high } = ruler,
-    least = (high - low) / Math.max(count, 2),
+    least = (high - low) / Math.max(count, 4),
     power = 10 ** Math.floor(Math.log10(least));
   const step = power * [1, 2, 5, 10].find((factor) => factor * power >= least * 0.999);
   const first = Math.ceil(low / step - 1e-9),

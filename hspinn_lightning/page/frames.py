@@ -29,8 +29,9 @@ TOLERANCE = 1e-4
 """Of a surplus, as a share of its value's size. Reading between pixels loses about as much."""
 OUTLINE_SIZE = 0.1 / TOLERANCE
 """So the tolerance of an outline is a tenth of a pixel."""
-SLICES, ALWAYS = 5, 3
-"""The level of a slider through space, and the sum of levels, that are sampled however little changes."""
+COORDINATE_LEVEL, ALWAYS = 5, 3
+"""The level of a slider through space or time, and the sum of levels, that are sampled however little
+changes. Fewer knots could miss a void, or meet a wave at the same phase each time."""
 MOST_FRAMES, MOST_MOMENTS, MOST_POINTS, MOST_NUMBERS = 1100, 130, 5e6, 2.5e7
 """Of pictures; of quantities, which take an integral or a search each; points evaluated; numbers kept."""
 
@@ -118,10 +119,9 @@ class Frames:
 
     def _urgency(self, levels: Levels) -> tuple[float, float] | None:
         """What is needed in any case comes first. Then the surplus to be expected for each frame decides."""
-        total, sliders = sum(levels), self.subject.sliders
-        if total == 1 or any(
-            total == k <= SLICES and s.is_space for k, s in zip(levels, sliders, strict=True)
-        ):
+        total, slider = sum(levels), self.subject.sliders[int(np.argmax(levels))]
+        is_coordinate = slider.is_space or slider.name == "t"
+        if total == max(levels) <= (COORDINATE_LEVEL if is_coordinate else 1):
             return 1 / total, 0
         sizes = {key: self.size(key) for key in self._surpluses}
         before = [

@@ -23,6 +23,8 @@ MOST_POINTS = 1024**2
 """Of one picture with all its modes."""
 MODES_IN_FULL = 4
 """More modes than this share the points of so many pictures."""
+HUGE = 1e100
+"""Larger values count as not finite, since their squares would overflow."""
 BISECTIONS = 40
 SLENDER = 3
 """A region that is too slender to be drawn to scale gets this ratio of sides."""
@@ -69,7 +71,7 @@ class Subject:
         inputs = {ruler.name: ruler.value(share) for ruler, share in pairs}
         found = [self.read(inputs | {MODE: mode}) for mode in self.modes] or [self.read(inputs)]
         stacks = {name: np.stack([np.broadcast_to(f[name], shape) for f in found]) for name in self.supports}
-        return {name: _parts(np.where(np.isfinite(each), each, np.nan)) for name, each in stacks.items()}
+        return {name: _parts(np.where(np.abs(each) < HUGE, each, np.nan)) for name, each in stacks.items()}
 
 
 def _parts(values: np.ndarray) -> Array:
