@@ -75,7 +75,8 @@ class Page {
     const asked = new URLSearchParams(location.hash.slice(1));
     this.addSliders(asked);
     this.addViews(asked.get("show"));
-    this.along = data.quantities?.sliders[0]?.name;
+    const names = data.quantities?.sliders.map(({ name }) => name) ?? [];
+    this.along = [...asked.keys()].findLast((name) => names.includes(name)) ?? names[0];
     byId("sliders").hidden = !byId("sliders").children.length;
     byId("numbers").hidden = !quantities && !data.eigenvalues;
     byId("scale").hidden = !data.fields.sliders.length;

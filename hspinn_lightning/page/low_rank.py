@@ -83,7 +83,7 @@ class LowRank:
         """(modes, parts, points) for one position's weights: bilinear between the pixels, as on the page."""
         picture = self.offset + np.tensordot(weights @ self.amounts * self.factors, self.pictures, 1)
         (up, v), (left, u) = map(_neighbours, (rows, columns), picture.shape[2:])
-        return sum(v[j] * u[k] * picture[:, :, up[j], left[k]] for j in (0, 1) for k in (0, 1))
+        return (v[:, None] * u * picture[:, :, up[:, None], left]).sum(axis=(2, 3))
 
 
 def _neighbours(places: Array, count: int) -> tuple[np.ndarray, Array]:

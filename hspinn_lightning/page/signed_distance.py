@@ -15,6 +15,8 @@ Holds = Callable[[Array, Array], np.ndarray]
 
 DIVISIONS, ROUNDS = 6, 2
 """The step between two pixels is divided so, which finds the outline to a 72nd of it."""
+NEAR = 12
+"""Beyond this, the nearest crossing is as good as the outline itself, to a 50th of a pixel."""
 REACH = 0.25
 """Distances, and the slopes of continued values, level off at this share of the picture's longer side."""
 
@@ -53,28 +55,20 @@ def _distance(inside: np.ndarray, holds: Holds) -> Array:
         crossings += length * is_before.cumprod(axis=0).sum(axis=0)[:, None] * steps
     crossings += length / 2 * steps
 
-    # Each pixel takes the point of the outline that is nearest to its nearest pixel on the rim.
-    rim, feet = np.zeros_like(inside), np.zeros((*inside.shape, 2))
-    rim[tuple(np.concatenate([starts, starts + steps]).T)] = True
-    feet[rim] = _nearest_on_chords(np.argwhere(rim), crossings)
-    offsets = np.indices(inside.shape) - np.moveaxis(feet[_nearest(rim)], -1, 0)
-    return sign * reach * np.tanh(np.hypot(*offsets) / reach)
+    pixels, tree = np.argwhere(np.ones_like(inside)), KDTree(crossings)
+    distances = tree.query(pixels)[0]
+    distances[distances < NEAR] = _to_chords(pixels[distances < NEAR], tree)
+    return sign * reach * np.tanh(distances.reshape(inside.shape) / reach)
 
 
-def _nearest_on_chords(points: np.ndarray, crossings: Array) -> Array:
-    """For each point, the nearest one on the chords from its nearest crossing to that one's neighbours."""
-    near = crossings[KDTree(crossings).query(points, np.arange(min(4, len(crossings))) + 1)[1]]
+def _to_chords(points: np.ndarray, crossings: KDTree) -> Array:
+    """Each point's distance to the chords from its nearest crossing to that one's neighbours."""
+    near = crossings.data[crossings.query(points, np.arange(min(4, crossings.n)) + 1)[1]]
     chords, offsets = near - near[:, :1], points[:, None] - near[:, :1]
     squares = (chords**2).sum(axis=2)
     is_in_one_cell = (squares > 0) & (squares <= 2)
     along = ((offsets * chords).sum(axis=2) / np.where(is_in_one_cell, squares, np.inf)).clip(0, 1)
-    feet = along[..., None] * chords
-    return near[:, 0] + feet[np.arange(len(points)), ((offsets - feet) ** 2).sum(axis=2).argmin(axis=1)]
-
-
-def _nearest(mask: np.ndarray) -> tuple[np.ndarray, ...]:
-    """For each pixel, the row and column of the nearest one in the mask."""
-    return tuple(distance_transform_edt(~mask, return_distances=False, return_indices=True))
+    return np.linalg.norm(offsets - along[..., None] * chords, axis=2).min(axis=1)
 
 
 def continued(values: Array) -> Array:
@@ -83,7 +77,8 @@ def continued(values: Array) -> Array:
     if inside.all() or not inside.any():
         return values
     outside, reach = np.nonzero(~inside), REACH * max(inside.shape)
-    rows, columns = (each[outside] for each in _nearest(inside))
+    nearest = distance_transform_edt(~inside, return_distances=False, return_indices=True)
+    rows, columns = (each[outside] for each in nearest)
     padded = np.pad(values, [(0, 0)] * (values.ndim - 2) + [(1, 1)] * 2, constant_values=np.nan)
     found = middle = values[..., rows, columns]
     for (down, across), offset in (((1, 0), outside[0] - rows), ((0, 1), outside[1] - columns)):
@@ -92,5 +87,5 @@ def continued(values: Array) -> Array:
         sides = np.maximum(np.isfinite(ahead).astype(int) + np.isfinite(behind), 1)
         found = found + np.nansum([ahead, behind], axis=0) / sides * reach * np.tanh(offset / reach)
     result = values.copy()
-    result[..., *outside] = found
+    result[..., outside[0], outside[1]] = found
     return result

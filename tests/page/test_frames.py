@@ -32,7 +32,7 @@ def test_a_hole_moves_and_grows_between_the_frames(monkeypatch):
     monkeypatch.setattr(sampling, "MOST_FRAMES", 200)
     error, astray = compared(sampled(around_a_hole, ["a", "b"], [X, Y], (48, 48)))
     assert error < 0.025
-    assert astray * 48**2 < 0.1 * 60  # a tenth of a pixel, along an outline of about 60
+    assert astray * 48**2 < 0.02 * 60  # a 50th of a pixel, along an outline of about 60
 
 
 def test_a_wall_moves_up_to_the_edge_of_the_picture():
