@@ -18,9 +18,9 @@ MEMBER_GAIN, FRESH_GAIN, FINEST = 3.0, 10.0, 1e-12
 """The members are so much more accurate than the aim, and the fresh ones than those."""
 WORTH = {1e-7: 30 * SECOND, 1e-5: 120 * SECOND, 1e-4: 400 * SECOND, 1e-3: 600 * SECOND}
 """Unless the user named an aim: all the work that a family is worth, by its present error."""
-SLOW, LEAST_NODES = 1.5, 24
-"""The grid has stalled if twice the nodes do not divide the error by this. So many must be solved first, for
-each of up to eight parameters: a solution that oscillates in them converges only once they resolve it."""
+SLOW, LEAST_NODES = 1.5, 32
+"""The grid has stalled if twice the nodes do not divide the error by this. So many times the square of the
+parameters must be solved first: a solution that oscillates in them converges only once they resolve it."""
 
 
 @dataclass(frozen=True)
@@ -48,20 +48,20 @@ class FamilyAim:
         """Beyond this, one that is solved at once is refined no further."""
         return BUDGET / (4 if self.is_patient else 20)
 
-    def reason_to_end(self, errors: Sequence[tuple[int, float]], work: float) -> str | None:
-        """From the nodes and the error after each round."""
-        count, error = errors[-1]
+    def reason_to_end(self, errors: Sequence[tuple[int, float, float]], work: float) -> str | None:
+        """After each round: the nodes, and the error on all fresh members and on the first few.
+
+        Only the last can be compared between rounds, since the fresh members grow in number.
+        """
+        count, error, on_first = errors[-1]
         if error <= self.error:
             return "settled"
         if self.is_counted:
             return None
-        earlier = [own for nodes, own in errors if count / 2.5 <= nodes <= count / 2]
-        is_near = error < 30 * self.error and count >= 8  # then it is the members' own error that is left
-        if (
-            earlier
-            and (is_near or count >= LEAST_NODES * min(self.parameters, 8))
-            and SLOW * error > max(earlier)
-        ):
+        earlier = [own for nodes, _, own in errors if count / 2.5 <= nodes <= count / 2]
+        is_near = error < 30 * self.error and count >= 8  # then it may be the members' own error that is left
+        is_telling = is_near or count >= LEAST_NODES * self.parameters**2
+        if earlier and is_telling and SLOW * on_first > max(earlier):
             return "stalled"
         sizes, works = np.log(list(WORTH.items())).T
         worth = 4 * BUDGET if self.is_patient else math.exp(np.interp(math.log(error), sizes, works))

@@ -45,7 +45,7 @@ from hspinn_lightning.problem.sampling import sample, sobol
 
 Task = tuple[str, Any]
 """("node", its index), ("fresh", its number) or ("design", its parameters)."""
-Round = tuple[list[Task], list[tuple[int, float]], str | None, bool]
+Round = tuple[list[Task], list[tuple[int, float, float]], str | None, bool]
 """The next `queue`, `errors`, `end` and `is_searched` of the record."""
 
 PROBES = 2048
@@ -69,7 +69,7 @@ class Record:
     work: float = 0.0
     sizes: list[float] = field(default_factory=list)  # of the fields: the widest range in any member
     misfit: float = 0.0  # the least that splitting the common cells has come to
-    errors: list[tuple[int, float]] = field(default_factory=list)  # after each round, with the nodes so far
+    errors: list[tuple[int, float, float]] = field(default_factory=list)  # as `FamilyAim` reads them
     end: str | None = None
     design: dict[str, Any] | None = None  # `parameters` and `quantities`
     is_searched: bool = False  # for that design
@@ -287,9 +287,9 @@ class Family:
         record.queue, record.errors, record.end, record.is_searched = plan
         record.drawn += sum(kind == "fresh" for kind, _ in record.queue)
 
-    def _error(self) -> float:
-        """On the fresh members: that of the worst field, or of the worst quantity."""
-        fresh, blend = self.record.fresh, self.solution.network.patchwork
+    def _error(self, fresh: list[Fresh]) -> float:
+        """On some fresh members: that of the worst field, or of the worst quantity."""
+        blend = self.solution.network.patchwork
         assert self.interpolant and isinstance(blend, Blend)
         return self.interpolant.error(
             worst(errors_on(self.solution, fresh)), quantity_gaps(blend, fresh).amax(0), self.record.accuracy
@@ -299,7 +299,8 @@ class Family:
         record, count = self.record, len(self.grid.indices)
         errors, end = record.errors, record.end
         if record.fresh and may_end and not end:
-            errors = [*(each for each in errors if each[0] < count), (count, self._error())]
+            now = count, self._error(record.fresh), self._error(record.fresh[:LEAST_FRESH])
+            errors = [*(each for each in errors if each[0] < count), now]
             held = 8 * self.interpolant.modes.numel() / 2**30 if self.interpolant else 0
             end = "memory" if held > self.solver.memory / 8 else self.aim.reason_to_end(errors, record.work)
         nodes = [] if end else self.grid.proposed(max(4, 4 * (count // 20)))
@@ -311,7 +312,7 @@ class Family:
         fresh = range(record.drawn, record.drawn + max(wanted - len(record.fresh), 0))
         return [*(("node", index) for index in nodes), *(("fresh", k) for k in fresh)], errors, None, False
 
-    def _last_round(self, errors: list[tuple[int, float]], end: str | None) -> Round:
+    def _last_round(self, errors: list[tuple[int, float, float]], end: str | None) -> Round:
         is_wanted = self.problem.design and not self.record.is_searched
         best = best_design(self.problem, blend) if is_wanted and (blend := self.blend) else None
         return [("design", best)] if best else [], errors, end, not best

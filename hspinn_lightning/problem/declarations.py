@@ -227,7 +227,8 @@ def declare(
     values: dict[str, Value] = {name: symbol(name) for name in plain} | {"pi": sympy.pi}
     values |= {name: complex_symbol(name) for name in given.complex}
     values |= {name: sympy.Float(member.values[name]) for name in given.parameters} if member else {}
-    values |= {name: each.at(*map(symbol, each.arguments)) for name, each in functions.items()}
+    named = {x: values[x] if x in given.parameters else symbol(x) for x in plain}
+    values |= {name: each.at(*map(named.get, each.arguments)) for name, each in functions.items()}
     hidden = []  # the real parts of the eigenvalue, or of its square
     if eigenvalue := given.eigenvalue:
         mu = unknown_name(eigenvalue, is_squared)

@@ -142,6 +142,21 @@ def test_a_border_between_materials_moves(train):
     assert solution(x=[0, 1], a=0.61)["u"] == pytest.approx([0, 1], abs=1e-14)
 
 
+def test_a_table_takes_a_parameter_and_the_last_time_moves(train):
+    table = {"a": [1, 1.2, 1.5, 1.8, 2], "k": [2, 2.4, 3, 3.6, 4]}
+    pde = hs.PDE(
+        {"t": [0, "a"]},
+        ["u_t = k"],
+        ["u = 0 on t = 0"],
+        tables={"k(a)": table},
+        parameters={"a": [1, 2]},
+        quantities={"last": "u"},
+    )
+    solution = hs.load(train(pde, members={"steps": 3}).folder)
+    assert solution.evaluate("last", a=1.3) == pytest.approx(2 * 1.3**2)
+    assert solution(t=[1.2, 1.4], a=1.3)["u"] == pytest.approx([3.12, np.nan], nan_ok=True)
+
+
 def test_a_hole_grows(train):
     pde = hs.PDE(
         {"x": [-1, 1], "y": [-1, 1]},
@@ -156,6 +171,7 @@ def test_a_hole_grows(train):
     assert solution(x=x, y=0, r=0.33)["u"] == pytest.approx(2 * np.log(x / 0.33), abs=3e-4)
     assert solution.evaluate("u_x", x=x, y=0, r=0.33) == pytest.approx(2 / x, rel=3e-3)
     assert solution.quantities["steepest"]["value"] == pytest.approx(2 / 0.35, rel=1e-3)
+    assert solution.quantities["steepest"]["at"] == pytest.approx({"x": 0.35, "y": 0}, abs=1e-2)
     assert solution.contains(x=0.35, y=0, r=[0.33, 0.37]).tolist() == [True, False]
 
 
