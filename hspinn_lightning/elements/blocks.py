@@ -191,9 +191,7 @@ class Blocks:
         """The number of leading test functions whose moments are conserved."""
         if self.kind in ("readings", "integral"):
             return 0
-        first = min(self.points.dimension, len(self._varying)) * (
-            self.degree >= FIRST_MOMENTS_FROM[len(self.mesh.axes)]
-        )
+        first = len(self._varying) * (self.degree >= FIRST_MOMENTS_FROM[len(self.mesh.axes)])
         return min(1 + first, len(self._degrees))
 
     def row_set(self, stages: int) -> RowSet:
@@ -218,15 +216,6 @@ class Blocks:
             )
         points = self.positions[: len(self.chosen)][..., self._varying]
         points = points - (points.max(axis=1, keepdims=True) + points.min(axis=1, keepdims=True)) / 2
-        if self.points.dimension < len(
-            self._varying
-        ):  # on a curved piece, the directions along it come first
-            centred = points - np.average(
-                points, 1, np.broadcast_to(self._roots[..., None] ** 2, points.shape), keepdims=True
-            )
-            weighted = centred * self._roots[..., None]
-            points = centred @ np.linalg.eigh(weighted.swapaxes(1, 2) @ weighted)[1]
-            points -= (points.max(axis=1, keepdims=True) + points.min(axis=1, keepdims=True)) / 2
         points = points / abs(points).max(axis=1, keepdims=True).clip(min=1e-300)
         first, rule = equal_rows(np.concatenate([points, self._roots[..., None]], axis=2), digits=8)
         return points[first], self._roots[first], rule
