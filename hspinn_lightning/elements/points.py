@@ -99,9 +99,15 @@ def _columns(mesh: Mesh, points: Array, normals: Array) -> Columns:
 
 
 def _relative(rule: Rule, widths: Array) -> Array:
-    """The weights as if each box were a unit cube. A flat axis has the width 0."""
+    """The weights as if each box were a unit cube. A flat axis has the width 0.
+
+    The factor is one number for each box, so that a mean stays the physical one, which is conserved.
+    """
     widths = np.where(widths > 0, widths, 1)[rule.box]
     across = np.linalg.norm(rule.normals * widths, axis=1)
+    across = (
+        np.bincount(rule.box, across * rule.weights)[rule.box] / np.bincount(rule.box, rule.weights)[rule.box]
+    )
     return rule.weights * np.where(across > 0, across, 1) / widths.prod(axis=1)
 
 
@@ -111,7 +117,8 @@ def _thinned(mesh: Mesh, points: Points) -> Points:
         return points
     # A curved piece needs more points than a flat face, since it varies along one more axis.
     most = MOST_POINTS[axes] * (mesh.degree + EXTRA_POINTS) ** ((axes + points.dimension) / 2)
-    kept, weights = thinned(points.block, points.places[0], points.weights, round(most))
+    normals = np.column_stack([points.columns[0][normal(x).name] for x in mesh.form.box])
+    kept, weights = thinned(points.block, points.places[0], points.weights, round(most), normals=normals)
     return points if len(kept) == len(points.block) else points.only(kept)._replace(weights=weights)
 
 
@@ -165,9 +172,7 @@ def _rules(
 
     def make(piece: Piece | None, some: Numbers, order: int) -> Rule:
         if piece:
-            return quadrature.boundary_rule(
-                region, piece, low[some], high[some], order, levels, rough=mesh.is_solid
-            )
+            return quadrature.boundary_rule(region, piece, low[some], high[some], order, levels)
         rule = quadrature.volume_rule(region, low[some], high[some], order, levels, rough=mesh.is_solid)
         return rule._replace(normals=rule.normals + place.map(np.full((1, len(region.domain) + 1), 0.5))[1])
 
