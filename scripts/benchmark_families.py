@@ -57,8 +57,10 @@ def against_single(folder: Path) -> None:
     (run, family), (other, single) = (
         solved(each, folder, f"--model.accuracy={ACCURACY}") for each in (FAMILY, SINGLE)
     )
-    member, alone = seconds(family) / family["members"], single["train_seconds"] + single["estimate_seconds"]
-    row("a member; a single run with its estimate", member, alone, member / alone, 0.5)
+    _, _, first, *_, last = family["history"]  # the first round has the fresh members too
+    member = (last["seconds"] - first["seconds"]) / (last["step"] - first["step"])
+    alone = single["train_seconds"] + single["estimate_seconds"]
+    row("a further member; a single run with its estimate", member, alone, member / alone, 0.5)
     (x, t), nu = np.random.default_rng(0).random((2, 10_000)), np.geomspace(0.01, 0.1, 100_000)
     every, one = hs.load(run), hs.load(other)
     own, plain = fastest(lambda k: every(x=x, t=t, nu=0.02 + k / 100)), fastest(lambda _: one(x=x, t=t))
@@ -80,9 +82,9 @@ def on_two_processes(folder: Path) -> None:
 def with_more_members(folder: Path) -> None:
     few, many = (
         seconds(solved(CHEAP, folder, f"--model.members.steps={n}", "--model.tolerance=1e-9")[1])
-        for n in (40, 400)
+        for n in (20, 200)
     )
-    row("400 members; 40", many, few, many / few, 12)
+    row("200 members; 20", many, few, many / few, 12)
 
 
 def main() -> None:

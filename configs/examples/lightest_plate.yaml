@@ -29,4 +29,4 @@ data:
     minimize: weight
     subject_to: [above <= 4, below <= 4]
 model:
-  accuracy: 1e-3
+  tolerance: 1e-3
