@@ -93,7 +93,7 @@ class Blend(Patchwork):
 
     def _with(self, weights: Tensor) -> Patchwork:
         own: dict[str, Any] = {each.name: getattr(self, each.name) for each in fields(Patchwork)}
-        return Patchwork(**own | {"weights": weights})
+        return replace(Patchwork(**own), weights=weights)
 
     def _amounts(self, members: Mapping[str, Tensor]) -> Tensor:
         return self.polynomials.combined(self.amounts.flatten(1), members).unflatten(
