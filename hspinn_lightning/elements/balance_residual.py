@@ -58,7 +58,7 @@ class DryFaceResidual(BlockResidual):
         levels = like.new_tensor(form.states.dry_levels)[:, None, None]
         depths = (self.jets(iterate._replace(coefficients=means))[0] - levels).abs().amax((2, 3))
         weights = torch.where(depths < DRY * spans, LOOSE, torch.ones_like(depths))
-        is_finest = ~form.is_wide(mesh.high - mesh.low).any(axis=1)[self.blocks.owners.ravel()]
+        is_finest = form.is_finest(mesh)[self.blocks.owners.ravel()]
         weights = torch.maximum(weights, like.new_tensor(is_finest)[:, None])
         self._weights = torch.maximum(weights, weights.roll(len(weights) // 2, 0))  # (blocks, fields)
         return super().slopes(iterate)
@@ -81,7 +81,7 @@ class BalanceResidual(BlockResidual):
         super().__init__(blocks, window, background)
         rest, stored, *fluxes = _parts_of(blocks)
         assert window.times is not None
-        times = np.append(np.nextafter(*window.ends), window.times)
+        times = np.append(np.nextafter(window.ends[0], window.ends[1]), window.times)
         with_start = Window(window.ends, times, np.eye(len(times))[None], window.known)
         self._stored = BlockResidual(stored[0], with_start, background)
         self._parts = [self._stored, *(BlockResidual(own, window, background) for own, _ in (rest, *fluxes))]

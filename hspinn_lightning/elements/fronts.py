@@ -25,6 +25,7 @@ from hspinn_lightning.elements.continuity import across_face, order_along
 from hspinn_lightning.elements.first_mesh import SLENDER
 from hspinn_lightning.elements.form import Form
 from hspinn_lightning.elements.kernels import Residuals
+from hspinn_lightning.elements.mesh import Mesh
 from hspinn_lightning.elements.space import Space
 from hspinn_lightning.elements.states import States
 from hspinn_lightning.elements.tree import Cell
@@ -70,6 +71,9 @@ class FrontForm(Form):
     def is_wide(self, widths: Array) -> Mask:
         """Whether a cell of such widths may still be halved."""
         return widths > 1.5 * self.length
+
+    def is_finest(self, mesh: Mesh) -> Mask:
+        return np.count_nonzero(self.is_wide(mesh.high - mesh.low), axis=1) == 0
 
     @cached_property
     def balances(self) -> list[BalanceLaw]:
@@ -145,8 +149,9 @@ class FrontSpace(Space):
     @classmethod
     def beside(cls, space: Space, form: FrontForm) -> "FrontSpace":
         degree, stages = DEGREES[len(form.box)]
-        own = {"form": form, "degree": degree, "stages": stages, "tree": form.first_tree}
-        return cls(**{each.name: own.get(each.name, getattr(space, each.name)) for each in fields(space)})
+        own = {each.name: getattr(space, each.name) for each in fields(space)}
+        own.update(form=form, degree=degree, stages=stages, tree=form.first_tree)
+        return cls(**own)
 
     @cached_property
     def is_diagonalised(self) -> bool:
@@ -158,7 +163,7 @@ class FrontSpace(Space):
 
     @property
     def is_finest(self) -> Mask:
-        return ~self.form.is_wide(self.mesh.high - self.mesh.low).any(axis=1)
+        return self.form.is_finest(self.mesh)
 
     def flattened(self, coefficients: Tensor) -> Tensor:
         """With only the mean left in wide cells that hold nothing but ripples around a dry level.

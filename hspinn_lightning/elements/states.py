@@ -101,7 +101,7 @@ class States:
         """(states, equations, fields): those of the residuals in one derivative of each field."""
         variables = [Partial(field, tuple(by)).symbol for field in self.fields]
         found = [[self.values(self._program.diff(each, v)) for v in variables] for each in self._residuals]
-        return np.nan_to_num(np.moveaxis(found, 2, 0), posinf=0, neginf=0)
+        return np.nan_to_num(np.moveaxis(np.array(found), 2, 0), posinf=0, neginf=0)
 
     def _rates(self, by: Sequence[str]) -> Array:
         """(states, fields, fields): A⁻¹B, for equations A u_t + B ∂u + … = 0."""
