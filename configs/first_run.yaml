@@ -1,4 +1,4 @@
-# What scripts/run solves: the paper's Poisson problem through all four stages, so that TensorBoard shows the
+# What scripts/run solves: the paper's Poisson problem through the first four stages, so that TensorBoard shows the
 # losses and their weights moving. configs/poisson.yaml names no steps, and is far faster.
 data:
   class_path: Poisson

@@ -1,6 +1,6 @@
 """Time to a given error beside other solvers. They come with `pip install -e '.[benchmarks]'`.
 
-A case runs this solver and then the peer, on the CPU in float64, with the threads that
+A case runs our two solvers and then the peer, on the CPU in float64, with the threads that
 OMP_NUM_THREADS allows. Neither clock counts imports or stating the problem. The peer's stops
 while its error is measured; ours runs on. `plot` draws the cases that have been saved.
 """
@@ -22,6 +22,8 @@ from runs import ROOT, fit, machine
 import hspinn_lightning as hs
 
 PICTURE = ROOT / "docs/images/error_against_time.png"
+SOLVERS = {"our spectral elements": [], "our network": ["--model.network.depth=4"]}
+"""Any setting of the network chooses Gauss–Newton on it. This one is its default."""
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,8 @@ def main() -> None:
     output.mkdir(parents=True, exist_ok=True)
     result = compare(CASES[options.case], options.data, options.quick)
     (output / f"{options.case}.json").write_text(json.dumps(result), encoding="utf-8")
-    report(result)
+    for name, curve in result["ours"].items():
+        report(name, curve, result["peers"])
 
 
 def compare(case: Case, data: Path | None, quick: bool) -> dict:
@@ -82,14 +85,14 @@ def compare(case: Case, data: Path | None, quick: bool) -> dict:
     )
     setting = f"{machine()}, lightning {metadata.version('lightning')}, {case.package} {version}"
     print(f"{case.title}\n{setting}", flush=True)
-    ours = solve(case, reference, quick)
+    ours = {name: solve(case, settings, reference, quick) for name, settings in SOLVERS.items()}
     runs = [asdict(run) for run in peer(reference, quick)]
     return {"title": case.title, "machine": setting, "ours": ours, "peers": runs}
 
 
-def solve(case: Case, reference: Reference, quick: bool) -> Curve:
+def solve(case: Case, settings: list[str], reference: Reference, quick: bool) -> Curve:
     """Our curve as the run reports it, and its answer's error as a peer's is measured."""
-    arguments = ["--config", str(ROOT / "configs" / case.config), "--trainer.accelerator", "cpu"]
+    arguments = ["--config", str(ROOT / "configs" / case.config), "--trainer.accelerator", "cpu", *settings]
     arguments += ["--trainer.max_time", "00:00:00:02" if quick else "00:00:01:00"]
     with tempfile.TemporaryDirectory() as scratch:
         if case.table:
@@ -111,13 +114,12 @@ def solve(case: Case, reference: Reference, quick: bool) -> Curve:
     return [*curve, (summary["train_seconds"], error)]
 
 
-def report(result: dict) -> None:
+def report(solver: str, ours: Curve, peers: list[dict]) -> None:
     """For each run of the peer: how much sooner we reach its final error than it ends, and than it does."""
-    ours = result["ours"]
-    print(f"\nours ends at {ours[-1][1]:.1e} after {ours[-1][0]:.1f} s\n")
+    print(f"\n{solver}: ends at {ours[-1][1]:.1e} after {ours[-1][0]:.1f} s\n")
     row = "{:<48}{:>9}{:>10}{:>11}{:>13}{:>11}{:>13}".format
     print(row("peer", "error", "ends (s)", "first (s)", "ours (s)", "ends/ours", "first/ours"))
-    for run in result["peers"]:
+    for run in peers:
         end, error = run["curve"][-1]
         first, reached = time_to(error, run["curve"]) or end, time_to(error, ours)
         cells = [f"{value:.3g}" for value in (reached, end / reached, first / reached)] if reached else None
@@ -133,8 +135,7 @@ def plot(folder: Path, picture: Path) -> None:
     for number, file in enumerate(files, 1):
         result = json.loads(file.read_text(encoding="utf-8"))
         axes = figure.add_subplot(1, len(files), number)
-        curves = {"hspinn_lightning": result["ours"]}
-        curves |= {run["solver"]: run["curve"] for run in result["peers"]}
+        curves = result["ours"] | {run["solver"]: run["curve"] for run in result["peers"]}
         for label, curve in curves.items():
             seconds, errors = np.array(curve, dtype=float).T
             axes.loglog(seconds, errors, ".-" if len(curve) < 10 else "-", label=label)

@@ -60,7 +60,7 @@ def adapted(
     if spectra.is_unresolved.mean() > 0.5:  # too early to tell what is singular
         levels = 0
     # A singular cell is halved until it has caught up with the worst one.
-    behind = np.log(worst / indicators.clip(min=1e-300) * TIE**0.5).clip(min=0) / math.log(gain)
+    behind = np.log((worst / indicators.clip(min=1e-300) * TIE**0.5).clip(min=1)) / math.log(gain)
     own_levels, marked = (
         (levels - np.floor(behind)).clip(min=0).astype(int),
         mark(indicators, len(space.form.box)),
