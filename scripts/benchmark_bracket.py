@@ -10,12 +10,10 @@ from pathlib import Path
 from time import process_time
 
 import gmsh
-import ngsolve as ng
 import numpy as np
 import yaml
 from benchmark_elements import relative_error
-from netgen import occ
-from peers.ngsolve_cases import meshed, solve, strain_energy
+from peers.ngsolve_cases import meshed, ng, occ, solve, strain_energy
 from runs import fit, heading, machine, row
 
 import hspinn_lightning as hs

@@ -8,6 +8,9 @@ returns the solution as a function of NumPy columns; for the flow, the drag.
 import re
 from collections.abc import Callable
 
+import torch  # noqa: F401  (first: loaded after NGSolve, it would call that BLAS, and crash)
+
+# isort: split
 import ngsolve as ng
 import numpy as np
 from netgen import occ
