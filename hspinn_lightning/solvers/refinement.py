@@ -150,7 +150,7 @@ class Refinement(Solver):
             state.continuation = min(1.0, state.continuation * min(max(stride**1.5, 2), 3))
             return
         self.work += newton.bill()
-        spent, most_work = self.work - state.began_at, min(self._worth, self.budget - self.work)
+        spent, most_work = self.work - state.began_at, self.budget - self.work
         most_bytes = 0.85 * available_bytes(space)
 
         def fits(other: Space) -> bool:
