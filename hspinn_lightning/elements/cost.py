@@ -24,8 +24,9 @@ class Cost:
     def __init__(self, space: Space, digits: float) -> None:
         self._space, self.digits = space, digits
         self._fields = len(space.form.fields)
-        self._factors = (space.stages + 1) // 2 if space.is_diagonalised else 1
-        self._bytes_an_entry = (16 if space.is_diagonalised else 8) * self._factors
+        self._is_complex = space.is_diagonalised and not space.has_one_shift
+        self._factors = (space.stages + 1) // 2 if self._is_complex else 1
+        self._bytes_an_entry = (16 if self._is_complex else 8) * self._factors
         self._points = self._tabulated = self._cut = 0.0
         for blocks in space.every_block:
             points = blocks.owners.size * blocks.chosen.shape[1]
@@ -61,7 +62,7 @@ class Cost:
     @property
     def of_factors(self) -> float:
         """The work of all factors of a window, over that of one real one."""
-        return 3.0 * self._factors if self._space.is_diagonalised else 1.0
+        return 3.0 * self._factors if self._is_complex else 1.0
 
     @property
     def layout(self) -> float:

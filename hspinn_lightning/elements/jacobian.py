@@ -41,10 +41,10 @@ class Jacobian:
         self.space = space = operator.space
         self._cost, self._transforms, eigenvalues = cost, None, None
         if space.is_diagonalised:
-            tensors = (
-                torch.from_numpy(each).to(space.like.device) for each in operator.window.diagonalised()
+            arrays = (
+                operator.window.with_one_shift() if space.has_one_shift else operator.window.diagonalised()
             )
-            eigenvalues, *self._transforms = tensors
+            eigenvalues, *self._transforms = (torch.from_numpy(each).to(space.like.device) for each in arrays)
         slopes, self.sizes = operator.linearised(iterate, amplitudes)
         matrices = _assemble(operator, slopes, self.sizes, amplitudes, eigenvalues)
         damping = np.where(space.mesh.is_cut, CUT_DAMPING, DAMPING)
@@ -84,7 +84,7 @@ class Jacobian:
         constants = rows.new_zeros(len(self.space.form.problem.unknowns))
         if self._transforms:
             into, back = self._transforms
-            columns = (rows.to(into) @ into.T).split(1, dim=1)
+            columns = (rows.to(into) @ into.T).chunk(len(self.factors), dim=1)
             changes = [
                 f.solve(each, tolerance=FORCING)[0] for f, each in zip(self.factors, columns, strict=True)
             ]

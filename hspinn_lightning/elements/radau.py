@@ -93,6 +93,17 @@ class Window(NamedTuple):
         """2 if there are no ends: that of the reference interval."""
         return abs(self.ends[1] - self.ends[0]) if self.ends else 2.0
 
+    def with_one_shift(self) -> tuple[Array, Array, Array]:
+        """The same with one real shift γ in place of all eigenvalues λ, so that one real factor serves.
+
+        In a mode that decays at the rate z, a correction is then (λ + z)/(γ + z) times what it should be.
+        The weight 2/(1 + λ/γ) centres that on one, and Anderson's acceleration does the rest.
+        """
+        values, vectors = np.linalg.eig(self.rates[1][:, self.known :])
+        shift = np.sign(values[0].real) * abs(values).max()
+        weights = (vectors * (2 / (1 + values / shift))) @ np.linalg.inv(vectors)
+        return np.array([shift]), np.eye(self.stages), weights.real.copy()
+
     def diagonalised(self) -> tuple[Array, Array, Array]:
         """The eigenvalues of differentiation, one of each conjugate pair; and the ways to and from them.
 

@@ -78,6 +78,13 @@ class Space:
         """The fields' amplitudes, as the problem's data suggest them."""
         return self.like.new_tensor([each.amplitude for each in self.form.formulation.scales.values()])
 
+    @cached_property
+    def say(self) -> Tensor:
+        """How much each field's corrections count. In a march one with no rate follows from the others."""
+        evolution = self.form.evolution if self.has_one_shift else None
+        orders = evolution.orders if evolution else [1] * len(self.form.fields)
+        return self.like.new_tensor([1 if order else 1 / 30 for order in orders])
+
     # The unknowns
 
     @cached_property
@@ -89,6 +96,11 @@ class Space:
         masks = self.form.formulation.ansatz.mask.values()
         is_frozen = not self.form.integrals and not any(mask.has(symbol("t")) for mask in masks)
         return bool(self.form.evolution) and len(self.form.box) > 1 and is_frozen
+
+    @property
+    def has_one_shift(self) -> bool:
+        """Whether one real factor stands in for the complex ones. That would converge slowly for waves."""
+        return self.is_diagonalised and self.form.dissipates
 
     @property
     def coupled(self) -> int:

@@ -26,7 +26,7 @@ from hspinn_lightning.estimate.comparison import (
 from hspinn_lightning.estimate.probes import Probes
 from hspinn_lightning.estimate.wider_fronts import widen_fronts
 from hspinn_lightning.loss.approximation import Approximation
-from hspinn_lightning.solvers.integrator import SAME_LENGTH
+from hspinn_lightning.solvers.integrator import shares_factor
 from hspinn_lightning.solvers.newton import cost_of
 from hspinn_lightning.solvers.replay import ROUNDING, Planned, Replay
 
@@ -35,6 +35,8 @@ MOST_SATURATION = 0.6
 """The jumps of a march say little of its error in time, so no more than this is read from them."""
 ROUGH_SATURATION = 0.7
 """Waves keep the roughness of their start, and both marches lose nearly the same short ones."""
+CORRECTIONS = {False: 3, True: 10}
+"""In a window, by whether its factor has a single shift."""
 OVERDRAFT = 0.5
 """A march that is under way may pass the allowance by this share of it."""
 
@@ -47,15 +49,18 @@ def enrich_march(solution: Approximation, form: Form, allowance: Allowance) -> C
     every, times = trees(patchwork), patchwork.times.tolist()
     windows = list(map(Planned, every, itertools.pairwise(times), patchwork.jumps.tolist()))
     lengths, cells = np.diff(times), np.array([len(tree.leaves()) for tree in every])
-    keeps_factor = [a == b for a, b in itertools.pairwise(every)] & (
-        abs(lengths[1:] / lengths[:-1] - 1) < SAME_LENGTH
-    )
     typical = space_of(solution, form, every[np.abs(cells - cells.mean()).argmin()], allowance)
+    needs_factor = [True] + [
+        every[k] != every[k - 1] or not shares_factor(typical, lengths[k], lengths[k - 1])
+        for k in range(1, len(every))
+    ]
 
     def work(space: Space, pieces: int) -> float:
         cost, shares = cost_of(space), cells / len(typical.tree.leaves())
+        corrections = pieces * CORRECTIONS[space.has_one_shift]
         return shares @ (
-            cost.factor * np.append(True, ~keeps_factor.astype(bool)) + 3 * pieces * cost.correction
+            (cost.layout * space.has_one_shift + cost.factor) * np.array(needs_factor)
+            + corrections * cost.correction
         )
 
     def marched(space: Space, pieces: int) -> tuple[Comparison, bool]:

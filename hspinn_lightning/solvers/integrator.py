@@ -14,8 +14,12 @@ from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.solvers.newton import Newton, cost_of
 from hspinn_lightning.solvers.solver import Aim, Solver
 
-SAME_LENGTH = 1e-6
-"""Windows whose lengths differ by less than this share have the same factor."""
+SAME_LENGTH, SIMILAR_LENGTH = 1 + 1e-6, 1.5
+"""The ratio of two lengths up to which windows share a factor: an exact one, and one with a single shift."""
+
+
+def shares_factor(space: Space, length: float, other: float) -> bool:
+    return max(length / other, other / length) < (SIMILAR_LENGTH if space.has_one_shift else SAME_LENGTH)
 
 
 class Integrator(Solver):
@@ -57,8 +61,8 @@ class Integrator(Solver):
         )
 
     def _go_on(self, newton: Newton, ends: Sequence[float], coefficients: Tensor) -> None:
-        """Begin the next window on the same cells, and with the same factor if its length is the same."""
-        if abs(abs(ends[1] - ends[0]) / newton.operator.window.length - 1) > SAME_LENGTH:
+        """Begin the next window on the same cells, and with the same factor if its length allows."""
+        if not shares_factor(self.space, abs(ends[1] - ends[0]), newton.operator.window.length):
             newton.forget_factor()
         newton.restart(Iterate(coefficients, self.offsets), ends)
 

@@ -155,7 +155,7 @@ class Newton:
         change, rest = jacobian.correction(rows + multipliers, with_rest=self._conserves)
         effect = operator.effect(change.coefficients)
         if self._yardsticks is None:  # a field may be far larger than was thought
-            self._yardsticks = torch.maximum(self.amplitudes, operator.norms(effect))
+            self._yardsticks = torch.maximum(self.amplitudes, operator.norms(effect)) / self.space.say
         vector = torch.cat(
             [(effect / self._yardsticks[:, None]).flatten(), change.offsets / math.sqrt(team.size)]
         )
@@ -224,5 +224,5 @@ def cost_of(space: Space) -> Cost:
     """With the digits that one factor usually serves for: many windows, or many columns of a fit."""
     form = space.form
     if form.evolution or form.problem.observations:
-        return Cost(space, 60)
+        return Cost(space, 20 if space.has_one_shift else 60)
     return Cost(space, (5 if form.is_linear else 9) + 12 * bool(form.integrals or form.problem.unknowns))
