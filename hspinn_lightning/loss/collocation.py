@@ -15,7 +15,7 @@ import numpy as np
 from hspinn_lightning.lifting.survey import rows
 from hspinn_lightning.loss.formulation import Formulation
 from hspinn_lightning.loss.held_out import part
-from hspinn_lightning.loss.integration import Integrator
+from hspinn_lightning.loss.integration import IntegralEvaluator
 from hspinn_lightning.loss.terms import Group
 from hspinn_lightning.optim.team import Team
 from hspinn_lightning.problem.sampling import CUBES, Array, Columns, Cube, Draw, Sampling
@@ -68,7 +68,9 @@ def draw_points(
             start, end = formulation.problem.domain["t"]
             columns = group.points(round(count / horizon), cube, random)
             columns = rows(rows(columns, columns["t"] <= start + horizon * (end - start)), slice(count))
-        elif count <= WHOLE or group.is_finite or isinstance(formulation.evaluators[index], Integrator):
+        elif (
+            count <= WHOLE or group.is_finite or isinstance(formulation.evaluators[index], IntegralEvaluator)
+        ):
             # Integrals take their moments from the whole batch.
             columns = group.points(count, cube, random)
         else:

@@ -16,7 +16,7 @@ from hspinn_lightning.geometry.places import Place, Section
 from hspinn_lightning.lifting.survey import count, rows
 from hspinn_lightning.loss.approximation import CHUNK, Approximation
 from hspinn_lightning.loss.extrema import Peak, Search
-from hspinn_lightning.loss.integration import Integrator, make_evaluator
+from hspinn_lightning.loss.integration import IntegralEvaluator, make_evaluator
 from hspinn_lightning.loss.nodes import Boxes
 from hspinn_lightning.problem.coverage import lookups
 from hspinn_lightning.problem.problem import Problem
@@ -89,7 +89,7 @@ class Functional:
         weights = solution.formulation.ansatz.split(solution.network, solution.x.detach())
         results = np.empty((self._count, count(columns)))
         for chosen in _chunks(
-            self._problem, columns, evaluator.size if isinstance(evaluator, Integrator) else 0
+            self._problem, columns, evaluator.size if isinstance(evaluator, IntegralEvaluator) else 0
         ):
             points = {
                 name: torch.from_numpy(column[chosen]).to(solution.x) for name, column in columns.items()

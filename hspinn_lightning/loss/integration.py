@@ -53,10 +53,10 @@ def make_evaluator(
     if not integral_names(expressions):
         return Evaluator(ansatz, expressions)
     usual = "steady" if len(problem.inputs) == len(problem.space) else "evolving"
-    return Integrator(problem, ansatz, expressions, resolution or usual, boxes)
+    return IntegralEvaluator(problem, ansatz, expressions, resolution or usual, boxes)
 
 
-class Integrator(Evaluator):
+class IntegralEvaluator(Evaluator):
     """Each chunk of points, on each rank, computes the integrals that it needs in full."""
 
     def __init__(

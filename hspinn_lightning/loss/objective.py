@@ -12,7 +12,7 @@ from hspinn_lightning.ansatz.evaluator import Evaluator, Network, Prepared
 from hspinn_lightning.ansatz.networks import MLP, Tape
 from hspinn_lightning.loss.collocation import WHOLE
 from hspinn_lightning.loss.formulation import Formulation
-from hspinn_lightning.loss.integration import Integrator, PreparedIntegrals
+from hspinn_lightning.loss.integration import IntegralEvaluator, PreparedIntegrals
 from hspinn_lightning.optim.team import Team
 from hspinn_lightning.problem.sampling import Array, Columns
 
@@ -81,7 +81,7 @@ def _share(evaluator: Evaluator, columns: Columns, count: int, team: Team) -> Ar
     mine = team.share(count)
     if count > WHOLE:
         columns, mine = {name: column[mine] for name, column in columns.items()}, slice(None)
-    if isinstance(evaluator, Integrator):
+    if isinstance(evaluator, IntegralEvaluator):
         columns = evaluator.sharing_moments(columns)
     return np.stack([column[mine] for column in columns.values()])
 
@@ -215,7 +215,7 @@ class Objective:
         self, x: Tensor, evaluator: Evaluator, points: Prepared
     ) -> tuple[Mapping[str, Tensor], Mapping[str, Tensor]]:
         """Their values at each point, and their Jacobians at each moment, (moments, weights)."""
-        if not (isinstance(evaluator, Integrator) and isinstance(points, PreparedIntegrals)):
+        if not (isinstance(evaluator, IntegralEvaluator) and isinstance(points, PreparedIntegrals)):
             return {}, {}
         with torch.no_grad():
             values = evaluator.integrals(self.network, self._split(x), points)
