@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hspinn_lightning.elements.blocks import FIRST_MOMENTS_FROM
 from hspinn_lightning.elements.cost import growth
 from hspinn_lightning.elements.marking import Spectra
 from hspinn_lightning.elements.space import Space
@@ -40,10 +41,10 @@ def enrich_cells(solution: Approximation, own: Space, allowance: Allowance) -> C
         levels,
         layer_drop(own),
     )
-    space = _affordable(own, graded, allowance)
+    space, is_coarser = _affordable(own, graded, allowance)
 
     solver, found = kind(space, solution, before, allowance.left), Comparison(solution, 1.0, UNSOLVED)
-    solver.amplitudes, is_coarser = measuring.amplitudes, space.degree < own.degree
+    solver.amplitudes = measuring.amplitudes
     del measuring, newton, spectra, graded, space, own  # they hold much memory
     for _ in allowance.steps(solver):
         if solver.state.failures:
@@ -60,15 +61,25 @@ def enrich_cells(solution: Approximation, own: Space, allowance: Allowance) -> C
     return found
 
 
-def _affordable(own: Space, graded: Space, allowance: Allowance) -> Space:
-    """The best space to compare with. A lower degree needs no more cells to differ at corners.
+def _affordable(own: Space, graded: Space, allowance: Allowance) -> tuple[Space, bool]:
+    """The best space to compare with, and whether it is coarser than the solution's own.
 
     If none can be afforded, the cheapest is taken all the same: it costs less than the last round did.
     """
     work = solve_work(own)
     for by in RAISES:
-        space = enriched(graded if by > 0 else own, by)
+        space = enriched(graded, by) if by > 0 else _coarser(own, -by)
         # Laying out a mesh takes time too, so that is spared where it is plainly too large.
         if work * growth(own, space)[1] < 1.2 * allowance.left and solve_work(space) < allowance.left:
             break
-    return space
+    return space, by < 0
+
+
+def _coarser(own: Space, by: int) -> Space:
+    """With a lower degree or, if that could no longer conserve the first moments, with merged cells."""
+    if own.degree - by >= FIRST_MOMENTS_FROM[len(own.form.box)]:
+        return enriched(own, -by)
+    tree, kept = own.tree, set(own.form.first_tree.forks())
+    for _ in range(1 + by):
+        tree = tree.merged(lambda cell: (cell.low, cell.high) not in kept)
+    return own.on(tree) if tree != own.tree else enriched(own, -1)

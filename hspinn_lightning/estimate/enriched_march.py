@@ -37,6 +37,8 @@ ROUGH_SATURATION = 0.7
 """Waves keep the roughness of their start, and both marches lose nearly the same short ones."""
 CORRECTIONS = {False: 3, True: 10}
 """In a window, by whether its factor has a single shift."""
+FOR_A_FINER = 4
+"""A march of one degree more may take this many allowances. A coarser one can overstate the error 30 times."""
 OVERDRAFT = 0.5
 """A march that is under way may pass the allowance by this share of it."""
 
@@ -71,10 +73,11 @@ def enrich_march(solution: Approximation, form: Form, allowance: Allowance) -> C
         ]
         return _replayed(solution, space, plan, allowance)
 
-    for space, pieces, is_coarser in _choices(typical):
-        if work(space, pieces) < allowance.left:
+    for space, pieces, by in _choices(typical):
+        if (needed := work(space, pieces)) < allowance.left * (FOR_A_FINER if by == 1 else 1):
+            allowance.left = max(allowance.left, needed)
             found, may_damp = marched(space, pieces)
-            if is_coarser:
+            if by < 0:
                 return found.as_coarser()
             if found.trouble != UNSTABLE:
                 break
@@ -96,16 +99,16 @@ def stays_rough(form: Form) -> bool:
     return form.starts_rough and not form.dissipates
 
 
-def _choices(typical: Space) -> Iterator[tuple[Space, int, bool]]:
-    """From the best down: a space, the pieces of each window, and whether it is the coarser one."""
+def _choices(typical: Space) -> Iterator[tuple[Space, int, int]]:
+    """From the best down: a space, the pieces of each window, and the rise of the degree."""
     for by in RAISES:
         space = enriched(typical, by)
         if by < 0 or space.stages > typical.stages:
-            yield space, 1, by < 0
+            yield space, 1, by
         else:  # a window that can get no more stages is halved instead
-            yield space, 2, False
+            yield space, 2, by
             # A march of waves is unstable if it is much finer in time than in space.
-            yield replace(space, stages=space.stages - 1), 2, False
+            yield replace(space, stages=space.stages - 1), 2, by
 
 
 def _replayed(

@@ -48,14 +48,12 @@ class Correction(NamedTuple):
 
 
 class Newton:
-    """`amplitudes` are the fields' sizes. `digits` is what all solves with one factor are likely to gain."""
+    """`amplitudes` are the fields' sizes."""
 
-    def __init__(
-        self, operator: Operator, iterate: Iterate, amplitudes: Tensor, digits: float | None = None
-    ) -> None:
+    def __init__(self, operator: Operator, iterate: Iterate, amplitudes: Tensor) -> None:
         self.space = space = operator.space
         self.operator, self.iterate, self.amplitudes = operator, iterate, amplitudes
-        self.cost = cost_of(space) if digits is None else Cost(space, digits)
+        self.cost = cost_of(space)
         self.size = 0.0  # of the last correction
         # Whether one factor solves it. Bounds make the constants nonlinear functions of their offsets.
         self._is_exact = (
@@ -68,9 +66,8 @@ class Newton:
         self._jacobian: Jacobian | None = None
         self._yardsticks: Tensor | None = None  # what the corrections of a step are relative to
         self._factors = 0  # in this solve
-        self._work = self._billed = (
-            0.0  # not yet billed, but for the Jacobian's; and billed of the Jacobian's
-        )
+        self._work = 0.0  # not yet billed, apart from the Jacobian's
+        self._billed = 0.0  # of the Jacobian's work
 
     def restart(self, iterate: Iterate, ends: Sequence[float] | None = None) -> None:
         """Solve again with the same factor: the same equations, or in the window between `ends`."""
@@ -94,9 +91,8 @@ class Newton:
             anchor, operator, problem = self._anchor or self._point(), self.operator, self.space.form.problem
             if tuple(anchor["window"]) != operator.window.ends:  # in a run that was resumed
                 operator = operator.in_window(anchor["window"])
-            holds_constants = operator.continuation < 1 or bool(
-                problem.observations
-            )  # a fit moves them itself
+            # A fit moves the constants itself.
+            holds_constants = operator.continuation < 1 or bool(problem.observations)
             at = Iterate(anchor["coefficients"], anchor["offsets"])
             self._jacobian = Jacobian(operator, at, anchor["amplitudes"], self.cost, holds_constants)
             self._billed = self._jacobian.work if self._anchor else 0.0

@@ -27,7 +27,14 @@ MOST_FAILURES = 10
 """Of Newton's method in one run."""
 FADE = 1 / 3
 """The power of the ansatz's fade with which an error near a singular place counts."""
-WORTH = {1e-6: 3 * SECOND, 1e-4: 6 * SECOND, 1e-3: 12 * SECOND, 2.5e-3: 25 * SECOND, 4e-3: 150 * SECOND}
+WORTH = {
+    1e-8: 3 * SECOND,
+    1e-6: 4.5 * SECOND,
+    1e-4: 6 * SECOND,
+    1e-3: 12 * SECOND,
+    2.5e-3: 25 * SECOND,
+    4e-3: 150 * SECOND,
+}
 """Unless the user named an aim: the work that the next round is worth, by the present error. That is relative
 to the amplitude, of which about 2.5e-3 is the most that counts as converged."""
 MOST_PROBING, MOST_PROBED_CELLS = 12, 512
