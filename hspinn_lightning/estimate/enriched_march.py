@@ -38,7 +38,7 @@ ROUGH_SATURATION = 0.7
 CORRECTIONS = {False: 3, True: 10}
 """In a window, by whether its factor has a single shift."""
 FOR_A_FINER = 4
-"""A march of one degree more may take this many allowances. A coarser one can overstate the error 30 times."""
+"""A march of one degree more may take so many allowances. A coarser one can overstate the error 30 times."""
 OVERDRAFT = 0.5
 """A march that is under way may pass the allowance by this share of it."""
 

@@ -77,7 +77,8 @@ def _to_format_3(stored: dict[str, Any]) -> None:
     if patches:
         solver = patches["solver"] = patches.pop("driver")
         names = {"strength": "continuation", "roughness": "indicators"}
-        solver["state"] = {names.get(key, key): value for key, value in solver.pop("course").items()}
+        kept = {key: value for key, value in solver.pop("course").items() if key not in ("first", "drift")}
+        solver["state"] = {names.get(key, key): value for key, value in kept.items()}
         solver["newton"] = None
         del solver["is_delicate"]
 

@@ -41,8 +41,7 @@ class CellFit(Fit):
         super().__init__(_first_space(space), aim)
 
     def restore(self, stored: Mapping[str, Any], patchwork: Patchwork, offsets: Tensor) -> None:
-        state = {key: value for key, value in stored["state"].items() if key != "drift"}  # of format 2
-        super().restore({**stored, "state": state}, patchwork, offsets)
+        super().restore(stored, patchwork, offsets)
         self.newton = self.newton and self._equipped(self.newton)
 
     def _begin(self) -> Newton | None:

@@ -70,7 +70,7 @@ class Estimator:
                 run.priors(0.0),
                 run.unpatchable,
                 allowance,
-                self._stages[run.progress.stage].form,
+                known=self._stages[run.progress.stage].form,
             )
         estimate.findings = self.findings or estimate.findings
         estimate.seconds = time.perf_counter() - clock

@@ -163,9 +163,11 @@ class March(Integrator):
     def _extremes(self, newton: Newton) -> Array:
         """(2, fields): the least and the largest value in a window."""
         team, values = self.space.team, [term.jets(newton.iterate)[0] for term in newton.operator.interior]
-        own = torch.cat([each.transpose(0, 1).flatten(1) for each in values], dim=1)
-        every = own.new_zeros(team.size, 2, len(own))
-        every[team.rank] = torch.stack(own.aminmax(dim=1))
+        every = self.amplitudes.new_zeros(team.size, 2, len(self.amplitudes))
+        every[team.rank, 0], every[team.rank, 1] = torch.inf, -torch.inf  # of a rank that has no cells
+        if values:
+            own = torch.cat([each.transpose(0, 1).flatten(1) for each in values], dim=1)
+            every[team.rank] = torch.stack(own.aminmax(dim=1))
         every = team.sum(every)
         return torch.stack([every[:, 0].amin(0), every[:, 1].amax(0)]).cpu().numpy()
 

@@ -15,6 +15,7 @@ from torch import Tensor
 from hspinn_lightning.algebra.symbols import partials
 from hspinn_lightning.ansatz.patchwork import Patched
 from hspinn_lightning.elements.block_fields import Iterate
+from hspinn_lightning.elements.cost import Cost
 from hspinn_lightning.elements.indicators import Indicators, indicators
 from hspinn_lightning.elements.operator import Operator
 from hspinn_lightning.elements.projection import project
@@ -64,7 +65,8 @@ class Eigensolve(Newton):
     def __init__(
         self, operator: Operator, iterate: Iterate, amplitudes: Tensor, target: Target, known: np.ndarray
     ) -> None:
-        super().__init__(operator, iterate, amplitudes, DIGITS)
+        super().__init__(operator, iterate, amplitudes)
+        self.cost = Cost(self.space, DIGITS)
         self.values, self._target, self._pencil = known, target, Pencil(operator, amplitudes, self.cost)
 
     def state_dict(self) -> None:  # type: ignore[override]

@@ -47,9 +47,9 @@ def problem():
 
 
 def before(monkeypatch, owner, name, action):
-    """Call `action` with the arguments of each call of a function."""
+    """Call `action` with the positional arguments of each call of a function."""
     usual = getattr(owner, name)
-    monkeypatch.setattr(owner, name, lambda *arguments: (action(*arguments), usual(*arguments))[1])
+    monkeypatch.setattr(owner, name, lambda *given, **named: (action(*given), usual(*given, **named))[1])
 
 
 def interrupt(*_):

@@ -46,7 +46,7 @@ STOPS = {
             ["u_t = laplace(u)/50 + cos(9*t)*u^2"],
             ["u_n = 0 on boundary", "u = cos(pi*x) on t = 0"],
         ),
-        {"patches": {"steps": 5}, "tolerance": 1e-6},
+        {"patches": {"steps": 9}, "tolerance": 1e-6},
         lambda solver: solver.parts,
     ),
 }

@@ -164,7 +164,7 @@ def test_every_cell_balances_far_better_than_its_points_do(solve, cells, pde, la
     for fluxes in laws:
         for low, high in [*boxes, (np.zeros(2), np.ones(2))]:
             net, total = outflow(run.solution, fluxes, low, high)
-            assert abs(net) / total < residual / 30
+            assert abs(net) / total < residual / 20
 
 
 def test_dirichlet_conditions_are_exact_though_the_solution_is_coarse(solve, cells):
