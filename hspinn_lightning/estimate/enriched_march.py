@@ -39,8 +39,8 @@ CORRECTIONS = {False: 3, True: 10}
 """In a window, by whether its factor has a single shift."""
 FOR_A_FINER = 4
 """A march of one degree more may take so many allowances. A coarser one can overstate the error 30 times."""
-OVERDRAFT = 0.5
-"""A march that is under way may pass the allowance by this share of it."""
+OVERDRAFT = 1.5
+"""Allowances that a march under way may take beyond its own. A nonlinear one can cost twice its forecast."""
 
 
 def enrich_march(solution: Approximation, form: Form, allowance: Allowance) -> Comparison:

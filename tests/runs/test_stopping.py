@@ -146,14 +146,14 @@ def test_a_slow_machine_gives_the_same_allowance_and_summary(train, monkeypatch,
     assert slow["train_seconds"] > 100 and timeless(slow) == timeless(quick) and allowed[0] == allowed[1]
 
 
-def test_the_estimate_gets_the_work_of_the_stages_and_the_memory(train, monkeypatch):
+def test_the_estimate_gets_half_the_work_of_the_stages_and_the_memory(train, monkeypatch):
     given = []
     monkeypatch.setattr(estimator, "LEAST_WORK", 0)
     before(
         monkeypatch, estimator, "estimate_error", lambda *each: given.append((each[-1].left, each[-1].memory))
     )
     run = train(problem(), estimate=True, memory=1.5, **STEPS).model.run
-    assert given == [(sum(stage.work for stage in run.stages.values()), 1.5)]
+    assert given == [(sum(stage.work for stage in run.stages.values()) / 2, 1.5)]
 
 
 @pytest.mark.parametrize("memory", ["0", "-1", ".nan", "lots"])
