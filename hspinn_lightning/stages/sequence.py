@@ -5,6 +5,7 @@ from dataclasses import asdict, replace
 from hspinn_lightning.ansatz.networks import MLP, UserNetwork
 from hspinn_lightning.errors import InputError
 from hspinn_lightning.loss.formulation import Formulation
+from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.problem.sampling import Sampling
 from hspinn_lightning.run.options import NetworkSettings
 from hspinn_lightning.run.progress import Plan, Steps
@@ -20,6 +21,7 @@ STAGES: list[type[Stage]] = [AdamStage, LBFGSStage, GaussNewtonStage, PatchesSta
 
 WARM_UP = 200
 FALLBACK: Steps = {"adam": 1000, "lbfgs": 4000, "gauss_newton": 0}
+LEAVE_OUT = "Leave out the settings of the network and of its stages."
 
 
 def make_plan(
@@ -35,66 +37,48 @@ def make_plan(
     Patches get there sooner wherever they serve, and members for a family. `may_patch` is false if the user
     chose another method.
     """
-    plan, notices = _without_members(formulation, network, asked, sampling, adapts, may_patch)
     problem, is_open = formulation.problem, all(steps is None for steps in asked.values())
-    if not problem.parameters:
-        return plan, notices
-    reason = MembersStage.unsuited(formulation, _mlp(formulation, NetworkSettings(), plan.steps)[0], sampling)
-    has_others = any(count for stage, count in asked.items() if stage != "members")
-    needs = {
-        "a region that moves": problem.moving and "parameters",
-        "a function as an input": problem.random_fields and "parameters",
-        "the best design": problem.design and "design",
-    }
-    for what, key in needs.items():
-        if key and (reason or has_others or adapts or not may_patch or asked["members"] == 0):
-            reason = reason or "Leave out the settings of the network and of its stages."
-            raise InputError(
-                f"{key}: Only the stage `members` serves {what}, with hard constraints in float64. {reason}"
-            )
-    if reason or adapts or not (is_open and may_patch):
-        return plan, notices
-    reserve = (
-        {} if any(needs.values()) or problem.sources else {k: n for k, n in plan.steps.items() if n != 0}
-    )
-    return replace(plan, steps=dict.fromkeys(plan.steps, 0) | {"members": None}, reserve=reserve), []
-
-
-def _without_members(
-    formulation: Formulation,
-    network: NetworkSettings | UserNetwork,
-    asked: Steps,
-    sampling: Sampling,
-    adapts: bool,
-    may_patch: bool,
-) -> tuple[Plan, list[str]]:
-    is_open = all(steps is None for steps in asked.values())
     steps: Steps = {stage: count or 0 for stage, count in asked.items()}
-    if formulation.problem.modes:
-        others = adapts or any(count for stage, count in asked.items() if stage != "patches")
-        reason = PatchesStage.unsuited(formulation, _mlp(formulation, NetworkSettings(), steps)[0], sampling)
-        if reason or others or not may_patch:
-            reason = reason or "Leave out the settings of the network and of its stages."
+    usual = _mlp(formulation, NetworkSettings(), steps)[0]
+
+    def obstacle(stage: type[Stage]) -> str | None:
+        has_others = adapts or not may_patch or any(n for name, n in steps.items() if name != stage.name)
+        return stage.unsuited(formulation, usual, sampling) or (LEAVE_OUT if has_others else None)
+
+    needs = _needs(problem)
+    for key, stage, what in needs:
+        if reason := obstacle(stage) or (stage is MembersStage and asked[stage.name] == 0 and LEAVE_OUT):
             raise InputError(
-                f"modes: Only the stage `patches` finds them, with hard constraints in float64. {reason}"
+                f"{key}: Only the stage `{stage.name}` {what}, with hard constraints in float64. {reason}"
             )
-    if (
-        is_open
-        and may_patch
-        and not PatchesStage.unsuited(formulation, _mlp(formulation, NetworkSettings(), steps)[0], sampling)
-    ):
-        is_open, steps = False, steps | {"adam": WARM_UP * adapts, "patches": None}
-    elif is_open:
-        steps |= {"adam": WARM_UP * adapts, "gauss_newton": None}
+    by_patches = is_open and may_patch and not PatchesStage.unsuited(formulation, usual, sampling)
+    by_members = is_open and not obstacle(MembersStage)
+    if is_open:
+        steps |= {"adam": WARM_UP * adapts, "patches" if by_patches else "gauss_newton": None}
     first, widths = (network, []) if isinstance(network, UserNetwork) else _mlp(formulation, network, steps)
     notices = []
-    if is_open and (reason := GaussNewtonStage.unsuited(formulation, first, sampling)):
+    if is_open and not by_patches and (reason := GaussNewtonStage.unsuited(formulation, first, sampling)):
         notices.append(f"Training with Adam and L-BFGS, which reach fewer digits than Gauss-Newton. {reason}")
         steps |= FALLBACK
     if isinstance(network, UserNetwork) or isinstance(first, UserNetwork):
         return Plan(steps, None, [], []), notices
     restarts = GaussNewtonStage.alternatives(first, network) if steps["gauss_newton"] is None else []
-    return Plan(steps, asdict(first), widths, restarts), notices
+    if not by_members:
+        return Plan(steps, asdict(first), widths, restarts), notices
+    # The network's stages wait in reserve, where they serve.
+    reserve = {} if needs or problem.sources else {name: n for name, n in steps.items() if n != 0}
+    return Plan(dict.fromkeys(steps, 0) | {"members": None}, asdict(first), widths, restarts, reserve), []
+
+
+def _needs(problem: Problem) -> list[tuple[str, type[Stage], str]]:
+    """What only one stage can do for this problem: the key that asks for it, that stage, and what it does."""
+    every = [
+        (problem.modes, "modes", PatchesStage, "finds them"),
+        (problem.moving, "parameters", MembersStage, "serves a region that moves"),
+        (problem.random_fields, "parameters", MembersStage, "serves a function as an input"),
+        (problem.design, "design", MembersStage, "serves the best design"),
+    ]
+    return [(key, stage, what) for is_asked, key, stage, what in every if is_asked]
 
 
 def _mlp(formulation: Formulation, given: NetworkSettings, steps: Steps) -> tuple[MLP, list[int]]:
