@@ -1,7 +1,6 @@
 """How accurately a family and its members are solved, and when more members no longer pay."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,9 +17,15 @@ MEMBER_GAIN, FRESH_GAIN, FINEST = 3.0, 10.0, 1e-12
 """The members are so much more accurate than the aim, and the fresh ones than those."""
 WORTH = {1e-7: 30 * SECOND, 1e-5: 120 * SECOND, 1e-4: 400 * SECOND, 1e-3: 600 * SECOND}
 """Unless the user named an aim: all the work that a family is worth, by its present error."""
+BRISK = 3.0
+"""Those figures are for a grid that gains this factor or less. One that gains its square is worth twice the
+work, since its next digit comes that much cheaper."""
+EARLIER = 0.4
+"""A grid's gain is the error with this share of its nodes, over that with all: both in the mean over the same
+fresh members. One member's error alone rises and falls by chance."""
 SLOW, LEAST_NODES = 1.5, 32
-"""The grid has stalled if twice the nodes do not divide the error by this. So many times the square of the
-parameters must be solved first: a solution that oscillates in them converges only once they resolve it."""
+"""The grid has stalled if it gains less than this. So many times the square of the parameters must be solved
+first: a solution that oscillates in them converges only once they resolve it."""
 
 
 @dataclass(frozen=True)
@@ -48,21 +53,15 @@ class FamilyAim:
         """Beyond this, one that is solved at once is refined no further."""
         return BUDGET / (4 if self.is_patient else 20)
 
-    def reason_to_end(self, errors: Sequence[tuple[int, float, float]], work: float) -> str | None:
-        """After each round: the nodes, and the error on all fresh members and on the first few.
-
-        Only the last can be compared between rounds, since the fresh members grow in number.
-        """
-        count, error, on_first = errors[-1]
+    def reason_to_end(self, nodes: int, error: float, gain: float, work: float) -> str | None:
+        """After each round. `error` is that of the worst fresh member."""
         if error <= self.error:
             return "settled"
         if self.is_counted:
             return None
-        earlier = [own for nodes, _, own in errors if count / 2.5 <= nodes <= count / 2]
-        is_near = error < 30 * self.error and count >= 8  # then it may be the members' own error that is left
-        is_telling = is_near or count >= LEAST_NODES * self.parameters**2
-        if earlier and is_telling and SLOW * on_first > max(earlier):
+        is_near = error < 30 * self.error and nodes >= 8  # then it may be the members' own error that is left
+        if gain < SLOW and (is_near or nodes >= LEAST_NODES * self.parameters**2):
             return "stalled"
         sizes, works = np.log(list(WORTH.items())).T
-        worth = 4 * BUDGET if self.is_patient else math.exp(np.interp(math.log(error), sizes, works))
-        return "budget" if work > worth else None
+        worth = math.exp(np.interp(math.log(error), sizes, works)) * min(math.log(max(BRISK, gain), BRISK), 2)
+        return "budget" if work > (4 * BUDGET if self.is_patient else worth) else None

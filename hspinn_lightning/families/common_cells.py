@@ -45,13 +45,17 @@ class _Batch(NamedTuple):
 
 
 class Projection(NamedTuple):
+    cells: "CommonCells"
     coefficients: Tensor
-    in_space: Tensor  # (cells,): the squared relative misfit that each adds to the whole
-    in_time: Tensor  # (windows,)
+    in_space: Tensor  # (fields, cells): the squared misfit that each adds to the whole
+    in_time: Tensor  # (fields, windows)
 
-    @property
-    def misfit(self) -> float:
-        return float((self.in_space.sum() + self.in_time.sum()).sqrt())
+    def relative(self, sizes: Tensor) -> tuple[Tensor, Tensor]:
+        """Those two over the fields' squared `sizes`, summed over the fields."""
+        return sizes**-2 @ self.in_space, sizes**-2 @ self.in_time
+
+    def misfit(self, sizes: Tensor) -> float:
+        return float(torch.cat(self.relative(sizes)).sum().sqrt())
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,16 +128,15 @@ class CommonCells:
             "t": moments.repeat_interleave(count)
         }
 
-    def projected(self, sampled: Sampled, sizes: Tensor) -> Projection:
-        """Misfits count against the fields' `sizes`."""
-        to_series, fields = self._moments[1], len(sizes)
+    def projected(self, sampled: Sampled) -> Projection:
+        to_series, fields = self._moments[1], len(self.space.form.fields)
         counts = [each.roots.numel() for each in self._batches]
         every = (
             each.view(fields, self.shape[0], len(to_series), -1).split(counts, 3)
             for each in sampled(self._points())
         )
-        found = sizes.new_zeros(fields, *self.shape)
-        in_space, in_time = sizes.new_zeros(2, *found.shape[:3])
+        found = to_series.new_zeros(fields, *self.shape)
+        in_space, in_time = found.new_zeros(2, *found.shape[:3])
         for (cells, _, roots, q, r), *own in zip(self._batches, *every, strict=True):
             u, lifting, mask = (each.unflatten(3, roots.shape).transpose(2, 3) for each in own)
             masked = self.masked[cells].T[:, None, :, None, None]
@@ -153,23 +156,25 @@ class CommonCells:
             in_time[:, :, cells] = (p[..., self._count :, :].square().sum(3) * felt).sum(3)
             solved = torch.linalg.solve_triangular(r, moments[..., : self._count, :].mT, upper=True)
             found[:, :, cells, :, : r.shape[2]] = solved.mT
-        shares = self._shares / sizes[:, None, None] ** 2
-        return Projection(found, (in_space * shares).sum((0, 1)), (in_time * shares).sum((0, 2)))
+        return Projection(self, found, (in_space * self._shares).sum(1), (in_time * self._shares).sum(2))
 
-    def fitted(self, sampled: Sampled, sizes: Tensor, allowed: float) -> tuple["CommonCells", Projection]:
-        """Cells on which a member fits as well as is `allowed`, or as splitting can bring about."""
-        tried = [(self, self.projected(sampled, sizes))]
-        while (last := tried[-1][1]).misfit > allowed:
-            if len(tried) > PATIENCE and last.misfit > tried[-1 - PATIENCE][1].misfit / 2:
+    def fitted(self, sampled: Sampled, early: Projection, sizes: Tensor, allowed: float) -> Projection:
+        """On cells where a member fits as well as is `allowed`, or as splitting can bring about.
+
+        An `early` projection serves as the first try, unless the cells were split since.
+        """
+        tried = [early if early.cells is self else self.projected(sampled)]
+        while (misfit := (last := tried[-1]).misfit(sizes)) > allowed:
+            if len(tried) > PATIENCE and misfit > tried[-1 - PATIENCE].misfit(sizes) / 2:
                 return tried[-1 - PATIENCE]
-            finer = self.refined(*tried[-1][0]._split(last, sizes))
+            finer = self.refined(*last.cells._split(last, sizes))
             if np.prod(finer.shape) > MOST_COEFFICIENTS:
                 break
-            tried = [*tried[-PATIENCE:], (finer, finer.projected(sampled, sizes))]
+            tried = [*tried[-PATIENCE:], finer.projected(sampled)]
         return tried[-1]
 
     def _split(self, projection: Projection, sizes: Tensor) -> tuple[Cell, list[float]]:
-        coefficients, in_space, in_time = projection
+        coefficients, (in_space, in_time) = projection.coefficients, projection.relative(sizes)
         tree, least = self.space.tree, MARKED * max(in_space.max(), in_time.max())
         if (marked := (in_space > least).cpu().numpy()).any():
             relative = coefficients * (self._shares.sqrt() / sizes[:, None, None])[..., None, None]

@@ -70,18 +70,38 @@ def _gaps(solution: Approximation, fresh: Fresh) -> Tensor:
     return gaps
 
 
-def errors_on(solution: Approximation, every: Sequence[Fresh]) -> Errors:
-    """Those of the worst member, against the size and the range that a field has among all of them."""
+def _compared(solution: Approximation, every: Sequence[Fresh]) -> Iterator[tuple[str, Array, float, float]]:
+    """For each field: its name, its gaps as (members, points), and its size and range among all members."""
     gaps = torch.stack([_gaps(solution, each) for each in every], dim=1).numpy()
-    values, found = torch.cat([each["values"].cpu() for each in every], dim=1).numpy(), {}
+    values = torch.cat([each["values"].cpu() for each in every], dim=1).numpy()
     for (name, scale), gap, own in zip(solution.formulation.scales.items(), gaps, values, strict=True):
-        size, norm = float(np.sqrt(np.mean(gap**2, axis=1)).max()), float(np.sqrt(np.mean(own**2)))
-        found[name] = {
-            "rel_l2": size / (norm or scale.amplitude),
-            "rel_range": size / field_range(own, scale.amplitude),
-            "max_abs": float(np.abs(gap).max()),
-        }
+        yield name, gap, float(np.sqrt(np.mean(own**2))) or scale.amplitude, field_range(own, scale.amplitude)
+
+
+def errors_on(solution: Approximation, every: Sequence[Fresh]) -> Errors:
+    """Those of the worst member."""
+    found = {}
+    for name, gap, norm, width in _compared(solution, every):
+        size = float(np.sqrt(np.mean(gap**2, axis=1)).max())
+        found[name] = {"rel_l2": size / norm, "rel_range": size / width, "max_abs": float(np.abs(gap).max())}
     return found
+
+
+def member_errors(solution: Approximation, every: Sequence[Fresh]) -> tuple[Array, Tensor]:
+    """(members,): the error of each one's worst field, over that field's range; and `quantity_gaps`."""
+    blend = solution.network.patchwork
+    assert isinstance(blend, Blend)
+    errors = [np.sqrt(np.mean(gap**2, axis=1)) / width for _, gap, _, width in _compared(solution, every)]
+    return np.nan_to_num(errors, nan=np.inf, posinf=np.inf).max(axis=0), quantity_gaps(blend, every)
+
+
+def of_members(solution: Approximation, is_kept: np.ndarray) -> Approximation:
+    """The interpolant of some nodes of the grid. With each, those below it must be kept."""
+    blend = solution.network.patchwork
+    assert isinstance(blend, Blend)
+    kept = blend.at.new_tensor(is_kept)[:, None]
+    inner = replace(blend, amounts=blend.amounts * kept[..., None], surpluses=blend.surpluses * kept)
+    return replace(solution, network=Patched(solution.network.base, inner))
 
 
 def quantity_gaps(blend: Blend, every: Sequence[Fresh]) -> Tensor:
@@ -127,9 +147,7 @@ def estimate_from(solution: Approximation, grid: SparseGrid, every: Sequence[Fre
         return Estimate(reason=owns[0]["reason"], seen=worst(errors), null_space=null_space)
     blend = solution.network.patchwork
     assert isinstance(blend, Blend)
-    kept = blend.at.new_tensor(~rim)[:, None]
-    inner = replace(blend, amounts=blend.amounts * kept[..., None], surpluses=blend.surpluses * kept)
-    other = replace(solution, network=Patched(solution.network.base, inner))
+    other = of_members(solution, ~rim)
     gaps = torch.stack([torch.stack([_gaps(one, each) for each in every]) for one in (solution, other)])
     values = torch.stack([each["values"].cpu() for each in every])
     sizes = values.square().mean((0, 2)).sqrt().clamp(min=1e-300)[:, None]

@@ -140,7 +140,8 @@ class MemberSolver:
                 raise Unsolved("a quantity is not finite")
         except (InputError, torch.linalg.LinAlgError) as error:
             raise Unsolved(f"of this: {str(error).rstrip('.')}") from None
-        return replace(solved, work=solved.work + SETTING_UP + LIFTING * bool(solved.family.problem.moving))
+        work = solved.work + SETTING_UP + LIFTING * bool(solved.family.problem.moving)
+        return replace(solved, work=work, space=replace(solved.space))  # without the tables that it cached
 
     def _marched(self, member: Member, space: Space, accuracy: float) -> Solved:
         march = March(space, Aim(accuracy=accuracy * (1 if space.form.box else REGULAR)))

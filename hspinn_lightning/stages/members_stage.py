@@ -102,22 +102,20 @@ class MembersStage(Stage):
 
     @property
     def _error(self) -> float | None:
-        errors = self.family.record.errors
-        return min(errors[-1][1], 1e9) if errors else None
+        error = self.family.record.error
+        return error and min(error, 1e9)
 
     def _next_member(self) -> None:
-        if (
-            self.family.record.accuracy > 3 * self._aim.of_members
-        ):  # resumed, with an aim that they cannot meet
+        if self.family.record.accuracy > 3 * self._aim.of_members:  # resumed with a far stricter aim
             self._stored = {}
             del self.family
         family, record, left = self.family, self.family.record, (self.planned or np.inf) - self.done
         if not record.queue:
             family.go_on()
-        if left == 1 and family.problem.design and family.interpolant and not record.end:
+        if left == 1 and family.problem.design and family.blend and not record.end:
             family.end_now()
         if record.queue:
-            family.step()
+            family.step(left)
         self._is_due = not family.is_in_round or left == 1
 
     def _decide(self) -> None:
