@@ -15,7 +15,7 @@ from hspinn_lightning.errors import InputError
 from hspinn_lightning.families import aims
 from hspinn_lightning.families.member_solver import MemberSolver, Unsolved
 from hspinn_lightning.figures.studies import study_figures
-from hspinn_lightning.stages import gauss_newton_stage
+from hspinn_lightning.stages import gauss_newton_stage, members_stage
 
 LINE, X = {"x": [0, 1]}, np.linspace(0, 1, 41)
 LAYER = {
@@ -201,6 +201,15 @@ def test_a_member_that_fails_is_named_and_loses_nothing_else(train):
     assert not run.summary["converged"] and run.summary["members"] == 13
     assert train(pde, resume=run.last, members={"steps": 16}).summary["members"] == 15
     assert hs.load(run.folder)(x=0.5, k=-0.7)["u"] == pytest.approx(-0.125 / 2.7**0.5, rel=1e-2)
+
+
+@pytest.mark.parametrize(("source", "end"), [("sin(1e4*k)", "stalled"), ("1/(1 + 9*k^2)", "accuracy")])
+def test_a_grid_stalls_only_if_more_members_do_not_help(train, monkeypatch, source, end):
+    monkeypatch.setattr(members_stage, "LEND_ABOVE", np.inf)
+    pde = hs.PDE(LINE, [f"u_xx = {source}"], ["u = 0 on boundary"], parameters={"k": [-1, 1]})
+    summary = train(pde, accuracy=1e-6).summary
+    assert summary["stopped_by"] == end
+    assert 32 < summary["members"] < 80 and summary["converged"] == (end != "stalled")
 
 
 def test_the_network_takes_over_if_the_middle_member_fails(train, monkeypatch):
