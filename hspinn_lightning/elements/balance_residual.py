@@ -29,43 +29,13 @@ from hspinn_lightning.loss.approximation import Approximation
 
 INSIDE = 1 - 1e-8
 """Where in the reference cell a face's flux is taken, so that data which jump there are the cell's own."""
-DRY, LOOSE = 1e-4, 1e-9
-"""A cell is dry if its mean is within this share of the field's range from the level; and the weight then."""
 
 _PARTS: WeakKeyDictionary[Blocks, list[tuple[Blocks, Tensor]]] = WeakKeyDictionary()
 
 
 def residual_class(blocks: Blocks) -> type[BlockResidual]:
-    if isinstance(blocks.mesh.form, FrontForm):
-        if blocks.kind == "face":
-            return DryFaceResidual
-        if blocks.kind == "equations" and blocks.positions.ndim == 2:  # whole cells share their positions
-            return BalanceResidual
-    return BlockResidual
-
-
-class DryFaceResidual(BlockResidual):
-    """Jumps, which lose their weight between wide cells where a field lies at a level at which nothing flows.
-
-    Continuity would carry the ripples of a front far ahead of it, where a source may make them grow.
-    """
-
-    def slopes(self, iterate: Iterate) -> list[Tensor]:
-        form, mesh, like = _form_of(self.blocks), self.blocks.mesh, self.blocks.like
-        spans = like.new_tensor([high - low for low, high in form.states.ranges.values()])
-        means = torch.zeros_like(iterate.coefficients)
-        means[..., 0] = iterate.coefficients[:, :, :1, 0]  # at the start, and so free of any ripples
-        levels = like.new_tensor(form.states.dry_levels)[:, None, None]
-        depths = (self.jets(iterate._replace(coefficients=means))[0] - levels).abs().amax((2, 3))
-        weights = torch.where(depths < DRY * spans, LOOSE, torch.ones_like(depths))
-        is_finest = form.is_finest(mesh)[self.blocks.owners.ravel()]
-        weights = torch.maximum(weights, like.new_tensor(is_finest)[:, None])
-        self._weights = torch.maximum(weights, weights.roll(len(weights) // 2, 0))  # (blocks, fields)
-        return super().slopes(iterate)
-
-    def sizes(self, coupling: Tensor, amplitudes: Tensor, otherwise: Tensor | float = 1) -> Tensor:
-        weights = torch.where(coupling > 0, self._weights[:, None], 0).amax(2)
-        return super().sizes(coupling, amplitudes, otherwise) / torch.where(weights > 0, weights, 1)
+    is_whole = blocks.kind == "equations" and blocks.positions.ndim == 2  # whole cells share their positions
+    return BalanceResidual if is_whole and isinstance(blocks.mesh.form, FrontForm) else BlockResidual
 
 
 class BalanceResidual(BlockResidual):

@@ -1,12 +1,15 @@
 """A march's equations with every front widened, so that cells of a finite size can hold it.
 
-Three things are added, and all vanish with the width w:
+Four things are added, and all vanish with the width w:
 
 - A viscous flux -ν s²/(1 + s²) ∇S on what each equation stores, with ν ∝ w and s ∝ w |∇S|. It acts only where
   the gradient is as steep as in a front (von Neumann and Richtmyer 1950). Since it is a flux, shocks keep the
-  speed of Rankine and Hugoniot, and an expansion opens as a fan.
+  speed of Rankine and Hugoniot, and an expansion opens as a fan. A system gets most of it where its
+  signals converge, so that its contacts stay sharp.
 - A ramp in place of each `where` on the fields.
-- A diffusion that mirrors a diffusivity which an undershoot has made negative.
+- A floor ν₀ ∝ w under a diffusivity D that vanishes: √(D² + ν₀²) takes its place. That rounds the kink at
+  the edge of dry ground, and stays positive where a polynomial undershoots.
+- A cutoff of the sources on dry ground, which would make the ripples ahead of a front grow.
 """
 
 from collections.abc import Sequence
@@ -15,10 +18,9 @@ from functools import cached_property, partial
 
 import numpy as np
 import sympy
-import torch
 from torch import Tensor
 
-from hspinn_lightning.algebra.softening import Softener
+from hspinn_lightning.algebra.softening import FLOOR, Softener, ramp
 from hspinn_lightning.algebra.symbols import IfPositive, Partial, partials, symbol
 from hspinn_lightning.ansatz.patchwork import Patchwork
 from hspinn_lightning.elements.continuity import across_face, order_along
@@ -33,18 +35,22 @@ from hspinn_lightning.geometry.surfaces import Array, Mask
 from hspinn_lightning.loss.terms import Group
 from hspinn_lightning.problem.balances import BalanceLaw, through_fields
 
-DEGREES = {1: (6, 3), 2: (4, 2), 3: (3, 2)}
+DEGREES = {1: (6, 3), 2: (3, 2), 3: (3, 2)}
 """By dimension: the degree, and the stages of a window. High orders gain nothing at a front."""
-VISCOSITY = 0.1
+VISCOSITY = 0.08
 """ν, over the width times the speed of signals. A shock of Burgers' equation is then about one width wide."""
+IN_SHOCKS, BESIDE_SHOCKS = 0.2, 0.03
+"""The same in a system whose shocks can be told from its contacts and fans."""
+DAMPING = 0.003
+"""The same everywhere in a hyperbolic problem, where nothing else damps the ripples that a shock leaves."""
+LEAST_DIFFUSIVITY = 0.05
+"""ν₀, in the same units."""
 STEEP = 2.0
 """s, where what is stored changes by its whole range within one width."""
 RAMP, RAMP_AT_JUMP = 0.25, 2.0
 """A ramp's share of its argument's range, over the width's share of the box. Cells must resolve a jump's."""
-RIPPLE = 0.2
-"""The largest mean of a ripple, over its root mean square."""
 UNDERSHOOT = 0.1
-"""A diffusivity is mirrored down to this share of its largest value. Below it the problem is ill-posed."""
+"""A diffusivity that is more negative than this share of its range stays so: that problem is ill-posed."""
 
 
 class FrontForm(Form):
@@ -86,19 +92,45 @@ class FrontForm(Form):
             for own, size in zip(gradients, ranges, strict=True)
             for slope in (own.values() if size else ())
         ]
-        most = self._forward * VISCOSITY * self.length * self.speed * self._early
-        viscosity = most * (1 - 1 / sympy.Add(1, *squares))
+        steepness, shock = 1 - 1 / sympy.Add(1, *squares), self._compression
+        share = VISCOSITY * steepness if shock == 0 else BESIDE_SHOCKS * steepness + IN_SHOCKS * shock
+        share += DAMPING * self.states.is_hyperbolic
+        viscosity = self._forward * share * self.length * self.speed * self._early
         return [
             BalanceLaw(
-                each.under
-                | {x: each.under[x] - viscosity * own[x] + self._mirror(each, x) for x in self.box},
-                each.rest,
+                each.under | {x: each.under[x] - viscosity * own[x] + self._floor(each, x) for x in self.box},
+                self._cut_off(each.rest),
             )
             for each, own in zip(soft, gradients, strict=True)
         ]
 
-    def _mirror(self, balance: BalanceLaw, x: str) -> sympy.Expr:
-        """The flux that turns a small negative diffusivity along x into its absolute value."""
+    @property
+    def _compression(self) -> sympy.Expr:
+        """κ/(1 + κ), where κ = -w div λ / speed is positive: in a shock, but not in a fan or at a contact."""
+        divergence = self.states.divergence
+        if divergence == 0:
+            return divergence
+        kappa = -self._forward * self.length / self.speed * self._softened(divergence)
+        return 1 - 1 / (1 + IfPositive(kappa, kappa, 0))
+
+    def _cut_off(self, rest: sympy.Expr) -> sympy.Expr:
+        """With a source that vanishes at a dry level switched off within a share w of the range from it.
+
+        That holds only where the field starts at that very level, so a small seed still grows.
+        """
+        states = self.states
+        source = rest.xreplace({p.symbol: sympy.S.Zero for p in partials(rest, self.fields) if p.by})
+        share = sympy.S.One
+        for field, (dry, wet) in states.dry_and_wet.items():
+            start = states.evolution.initial.get(Partial(field))
+            if start is not None and not states.values(source.subs(symbol(field), dry)).any():
+                start = start.subs(symbol("t"), states.evolution.span[0])
+                depth = (symbol(field) - dry) / (wet - dry)
+                share *= IfPositive((start - dry) / (wet - dry), 1, ramp(depth / self.width))
+        return rest + (share - 1) * source
+
+    def _floor(self, balance: BalanceLaw, x: str) -> sympy.Expr:
+        """The flux that turns a diffusivity D along x into √(D² + ν₀²)."""
         flux = sympy.S.Zero
         for field in self.fields if self.states.is_degenerate else ():
             slope, rate = Partial(field, (x,)).symbol, Partial(field, ("t",)).symbol
@@ -106,8 +138,12 @@ class FrontForm(Form):
             capacity = balance.under["t"].diff(symbol(field)) + balance.rest.diff(rate)
             if capacity != 0 and partials(conduction, self.fields):
                 sign = self._forward * int(np.sign(np.nanmean(self.states.values(capacity))))
-                wrong, most = sign * conduction, UNDERSHOOT * self.states.size(conduction)
-                flux -= 2 * sign * slope * IfPositive(wrong, IfPositive(wrong - most, most, wrong), 0)
+                size = self.states.size(conduction)
+                own = IfPositive(
+                    UNDERSHOOT * size - sign * conduction, -sign * conduction, -UNDERSHOOT * size
+                )
+                least = LEAST_DIFFUSIVITY * self.length * self.speed * capacity
+                flux -= sign * slope * (sympy.sqrt(own**2 + least**2 + (FLOOR * size) ** 2) - own)
         return flux
 
     @cached_property
@@ -164,19 +200,6 @@ class FrontSpace(Space):
     @property
     def is_finest(self) -> Mask:
         return self.form.is_finest(self.mesh)
-
-    def flattened(self, coefficients: Tensor) -> Tensor:
-        """With only the mean left in wide cells that hold nothing but ripples around a dry level.
-
-        Nothing diffuses those away, and a source may make them grow.
-        """
-        states, like = self.form.states, self.like
-        depths = coefficients[..., 0] - like.new_tensor(states.dry_levels)[:, None]
-        is_ripple = (depths.abs() < RIPPLE * coefficients[..., 1:].norm(dim=3))[..., -1]
-        is_ripple &= torch.from_numpy(~self.is_finest[:, None] & ~self.mesh.masked).to(like.device)
-        flat = torch.nn.functional.pad(coefficients[..., :1], (0, coefficients.shape[3] - 1))
-        is_whole = torch.from_numpy(~self.mesh.is_cut).to(like.device)[:, None]
-        return torch.where((is_ripple & is_whole)[..., None, None], flat, coefficients)
 
     def halved(self, marked: Mask) -> Space:
         """With the marked cells split along their long axes, unless they are of the smallest."""

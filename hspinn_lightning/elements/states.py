@@ -1,6 +1,6 @@
 """What the equations of a march do at the states that its data suggest, and whether they can form fronts."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -8,12 +8,12 @@ import sympy
 from sympy.core.relational import Relational
 
 from hspinn_lightning.algebra.program import Function, Program
-from hspinn_lightning.algebra.symbols import Partial, partials
+from hspinn_lightning.algebra.symbols import Partial, partials, symbol
 from hspinn_lightning.elements.form import Form
 from hspinn_lightning.geometry.places import Boundary
 from hspinn_lightning.geometry.surfaces import Array
 from hspinn_lightning.lifting.survey import switches
-from hspinn_lightning.problem.balances import BalanceLaw, balance_of
+from hspinn_lightning.problem.balances import BalanceLaw, balance_of, through_fields
 from hspinn_lightning.problem.sampling import sample, sobol
 
 COUNT = 1024
@@ -135,15 +135,34 @@ class States:
         is_still = ~self.diffusivities.any(axis=0) & (np.array(self.evolution.orders) > 0)
         return bool(self.speeds.any() and is_still.any())
 
+    @property
+    def is_hyperbolic_system(self) -> bool:
+        return self.is_hyperbolic and len(self.fields) > 1
+
     @cached_property
-    def dry_levels(self) -> list[float]:
-        """For each field, the end of its range at which it neither diffuses nor travels; or NaN."""
+    def divergence(self) -> sympy.Expr:
+        """Of λ = tr(S'⁻¹F')/fields, the mean speed of signals in a hyperbolic system whose S' is constant.
+
+        In a gas, λ is the velocity. For other equations this is zero.
+        """
+        fields, total = list(map(symbol, self.fields)), sympy.S.Zero
+        stored = sympy.Matrix([each.under["t"] for each in self.balances]).jacobian(fields)
+        if self.is_hyperbolic_system and not stored.free_symbols and not stored.det().is_zero:
+            for x in self.form.box:
+                slopes = sympy.Matrix([each.under[x] for each in self.balances]).jacobian(fields)
+                total += through_fields((stored.inv() * slopes).trace(), x, self.fields) / len(fields)
+        return total.replace(sympy.DiracDelta, lambda *_: sympy.S.Zero)
+
+    @cached_property
+    def dry_and_wet(self) -> Ranges:
+        """If a field neither diffuses nor travels at one end of its range: that end, and the other."""
         is_still = self._vanishes & (self.speeds <= NOTHING * self.speeds.max())[:, None]
-
-        def ends(field: str, is_dry: np.ndarray) -> Iterator[float]:
-            return (end for end in self.ranges[field] if is_dry[self._columns[field] == end].all())
-
-        return [next(ends(*each), np.nan) for each in zip(self.fields, is_still.T, strict=True)]
+        return {
+            field: (dry, wet)
+            for (field, ends), is_dry in zip(self.ranges.items(), is_still.T, strict=True)
+            for dry, wet in (ends, ends[::-1])
+            if dry != wet and is_dry[self._columns[field] == dry].all()
+        }
 
     # Switches on the fields
 

@@ -19,8 +19,9 @@ from hspinn_lightning.solvers.solver import Aim
 
 WIDER = 4
 """So it costs about a quarter as much."""
-SATURATION = 0.35
-"""Between 1/4, for a shock, whose error is proportional to the width; and 1/2, for a jump that is carried."""
+SATURATION = {True: 0.35, False: 0.2}
+"""By whether the problem is hyperbolic. The error goes as the width to the power 1/2 at a contact, 1 at a
+shock and 3/2 at a kink."""
 
 
 def widen_fronts(solution: Approximation, form: Form, allowance: Allowance) -> Comparison:
@@ -36,7 +37,8 @@ def widen_fronts(solution: Approximation, form: Form, allowance: Allowance) -> C
         raise NoEstimate(f"a march with wider fronts ended at t = {march.state.time:.6g}")
     errors = Probes(solution).errors(march.solution)
     has_jump = states.is_hyperbolic and any("mean_range" in each for each in errors.values())
-    return Comparison(march.solution, SATURATION, _open_speed(states) if has_jump else None, is_coarser=True)
+    trouble = _open_speed(states) if has_jump else None
+    return Comparison(march.solution, SATURATION[states.is_hyperbolic], trouble, is_coarser=True)
 
 
 def _open_speed(states: States) -> str | None:

@@ -5,7 +5,7 @@ equations in which fronts have a small width (`elements.fronts`). The smallest c
 travel with the front. A window may last as long as the front takes to cross a few of them.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +18,7 @@ from hspinn_lightning.elements.indicators import indicators
 from hspinn_lightning.elements.space import Space
 from hspinn_lightning.elements.states import States, can_widen
 from hspinn_lightning.geometry.surfaces import Array, Mask
+from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.solvers.march import March
 from hspinn_lightning.solvers.newton import Newton, Outcome
 from hspinn_lightning.solvers.solver import BUDGET, Aim
@@ -34,8 +35,10 @@ LEAST_CROSSING = 0.25
 """No window is too long while a front moves less than this share of its width in it."""
 MOST_CROSSING = {True: 1.2, False: 3.0}
 """The most widths that it may move, by whether its speed is known or only guessed."""
-TROUBLED = 0.1
-"""One of the smallest cells holds a front if its error is above this share of what is allowed."""
+STRICTER = 10
+"""A factor on the cells' errors. A front that is let into a wide cell spreads over the whole of it."""
+JUMP_TAIL = 0.1
+"""About the error in time of a window in which a jump crosses its width w, over √w."""
 MOST_FACTORS = 6
 """In a window. Newton's method needs more at a front than elsewhere."""
 
@@ -53,8 +56,12 @@ class CapturingMarch(March):
     def _states(self) -> States | None:
         return States(self._plain) if can_widen(self._plain) else None
 
-    def _widen(self, width: float) -> None:
+    def _widen(self, width: float = 0.0) -> None:
+        """By default a hyperbolic system on a line gets half the usual width, as its contacts spread."""
         assert self._states
+        dimension = self.state.dimension
+        has_contacts = self._states.is_hyperbolic_system and dimension == 1
+        width = width or WIDTHS[dimension] / (1 + has_contacts)
         form = FrontForm(self._states, width)
         self._start_over(FrontSpace.beside(self.space, form), self.state.strictness)
         self.state.front_width = width
@@ -72,7 +79,7 @@ class CapturingMarch(March):
                 and states.may_form_fronts
                 and (states.is_degenerate or states.is_hyperbolic and is_wide)
             ):
-                self._widen(WIDTHS[self.state.dimension])
+                self._widen()
         return super()._begin()
 
     def _meets_front(self, newton: Newton) -> bool:
@@ -93,7 +100,7 @@ class CapturingMarch(March):
 
     def _adapt(self, newton: Newton) -> None:
         if self._meets_front(newton):
-            self._widen(WIDTHS[self.state.dimension])
+            self._widen()
         else:
             super()._adapt(newton)
 
@@ -102,7 +109,7 @@ class CapturingMarch(March):
         has_ended, states = super()._has_ended(), self._states
         is_first = self.end == "stuck" and not (self.state.front_width or self._whole)
         if is_first and states and (states.may_form_fronts or states.has_switches and not states.is_backward):
-            self._widen(WIDTHS[self.state.dimension])
+            self._widen()
         return has_ended
 
     # Its cells and windows
@@ -122,31 +129,35 @@ class CapturingMarch(March):
         """At a front they cannot fall below what its width causes."""
         errors, in_time, jumps = super()._errors(newton, allowed)
         if isinstance(space := self.space, FrontSpace):
-            crossed = newton.operator.window.length * space.form.speed / space.form.length
-            errors = np.where(space.is_finest, np.minimum(errors, 1), errors)
+            form, is_hyperbolic = space.form, space.form.states.is_hyperbolic
+            errors = np.minimum(STRICTER * errors, np.where(space.is_finest, 1, np.inf))
+            if is_hyperbolic:
+                in_time = self._tail(newton) / (JUMP_TAIL * form.width**0.5)
+            crossed = newton.operator.window.length * form.speed / form.length
             in_time = min(in_time, (crossed / LEAST_CROSSING) ** space.stages)
-            if space.form.states.is_hyperbolic or self.state.dimension == 1:
-                in_time = max(
-                    in_time, (crossed / MOST_CROSSING[space.form.states.is_hyperbolic]) ** space.stages
-                )
+            if is_hyperbolic or self.state.dimension == 1:
+                in_time = max(in_time, (crossed / MOST_CROSSING[is_hyperbolic]) ** space.stages)
         return errors, in_time, jumps
 
-    def _limit(self, newton: Newton) -> None:
-        if isinstance(self.space, FrontSpace):
-            newton.iterate = newton.iterate._replace(
-                coefficients=self.space.flattened(newton.iterate.coefficients)
-            )
+    def _predicted(self, newton: Newton, ends: Sequence[float], guess: Approximation | None = None) -> Tensor:
+        """A jump spoils both the trend and the last factor: start from a state that stands still."""
+        found = super()._predicted(newton, ends, guess)
+        if isinstance(self.space, FrontSpace) and self.space.form.states.is_hyperbolic:
+            newton.forget_factor()
+            found[:, :, 1:] = self._standing(found).clone()
+        return found
 
     def _following(self, finer: Space, errors: Array) -> Space:
+        """One of the smallest cells holds a front if its error would have had it split."""
         following = super()._following(finer, errors)
         if isinstance(space := self.space, FrontSpace):
-            return space.ahead(following.tree, space.is_finest & (errors > TROUBLED))
+            return space.ahead(following.tree, space.is_finest & (errors >= 1))
         return following
 
     def _retreat(self, newton: Newton) -> None:
         """Newton's method also fails if a front runs into a wide cell."""
         if self._meets_front(newton):
-            return self._widen(WIDTHS[self.state.dimension])
+            return self._widen()
         if isinstance(self.space, FrontSpace):
             errors = indicators(newton.operator, newton.iterate, self.amplitudes).cells
             finer = self._finer(errors >= errors.max() / 3, newton.iterate.coefficients)

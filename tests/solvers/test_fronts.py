@@ -73,6 +73,44 @@ def test_a_fractional_power_spreads_into_empty_ground_and_a_resumed_run_is_the_s
     torch.testing.assert_close(*(each.model.run.best.network.patchwork.weights for each in (whole, resumed)))
 
 
+def test_a_front_spreads_in_the_plane(solve, monkeypatch):
+    """A quarter of Barenblatt's mound."""
+    monkeypatch.setattr(capturing, "WIDTHS", {2: 2.0**-4})
+    exact = "max(0, 1 - (x^2 + y^2)/sqrt(t))/(16*sqrt(t))"
+    conditions = ["u_n = 0 on boundary", f"u = {exact} on t = 1"]
+    domain = {"x": [0, 2], "y": [0, 2], "t": [1, 4]}
+    run = solve(hs.PDE(domain, ["u_t = laplace(u^2)"], conditions, exact={"u": exact}))
+    assert run.summary["stopped_by"] == "span" and run.error < 0.012
+
+
+def invasion(start, end, **more):
+    conditions = ["u_x = 0 on boundary", f"u = {start} on t = 0"]
+    return hs.PDE({"x": [-12, 20], "t": [0, end]}, ["u_t = diff(u^2, x, 2) + u*(1 - u)"], conditions, **more)
+
+
+def test_ripples_do_not_seed_the_empty_ground_ahead_of_an_invasion(solve, monkeypatch):
+    """The source multiplies whatever lies there by e^14."""
+    monkeypatch.setattr(capturing, "WIDTHS", {1: 2.0**-7})
+    run = solve(invasion("max(0, 1 - exp(x/2))", 14, exact={"u": "max(0, 1 - exp((x - t)/2))"}))
+    assert run.error < 0.01
+    assert abs(run.solution(x=np.linspace(16, 20, 100), t=14)["u"]).max() < 1e-3
+
+
+def test_a_small_seed_still_grows(solve):
+    run = solve(invasion("max(0, 1 - exp((x + 4)/2)) + where(x > 8, 1e-3, 0)", 3))
+    assert run.solution(x=16, t=3)["u"] == pytest.approx(1 / (1 + 999 * np.exp(-3)), rel=0.02)
+
+
+def test_a_dam_break_reaches_the_depth_and_the_speed_of_stokers_solution(solve):
+    """With g = 1 and depths of 1 and 0.1, the bore is 0.39617 deep and moves at 0.99139."""
+    equations = ["h_t + q_x = 0", "q_t + diff(q^2/h + h^2/2, x) = 0"]
+    conditions = ["q = 0 on boundary", "h = where(x < 0.5, 1, 0.1) on t = 0", "q = 0 on t = 0"]
+    pde = hs.PDE({"x": [0, 1], "t": [0, 0.2]}, equations, conditions, fields=["h", "q"])
+    h = solve(pde).solution(x=X, t=0.2)["h"]
+    assert X[h > 0.25].max() == pytest.approx(0.5 + 0.2 * 0.99139, abs=3e-3)
+    np.testing.assert_allclose(h[(X > 0.57) & (X < 0.68)], 0.39617, rtol=0.02)
+
+
 def test_a_smooth_solution_of_a_conservation_law_keeps_its_digits(solve):
     conditions = ["u = 0 on x = 0", "u = x on t = 0"]
     run = solve(line("u_t + diff(u^2/2, x) = 0", conditions, 1, exact={"u": "x/(1 + t)"}))
