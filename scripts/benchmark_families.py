@@ -2,12 +2,12 @@
 
     single     `examples/burgers_family` beside single runs: to solve a member, and to evaluate it
     members    ten times as many members of a cheap family, where the work of storing them would show first
-    processes  240 members of `examples/any_start` on two ranks, beside two unrelated runs that count half
+    processes  320 members of `examples/any_start` on two ranks, beside two unrelated runs that count half
     release    `examples/burgers_family` beside the checkout --release, to the error at which that one ends
     cavity     `examples/cavity_family`, against single runs at other Reynolds numbers
     start      `examples/any_start`, against Cole and Hopf's formula
 
-The first three take about two minutes each, and the others five to ten. Times are the clock's: keep the
+The first four take two or three minutes each, and the others five and ten. Times are the clock's: keep the
 machine idle.
 """
 
@@ -83,7 +83,7 @@ def against_single(folder: Path) -> None:
 
 def on_two_processes(folder: Path) -> None:
     def timed(devices: int) -> float:
-        return seconds(solved(START, folder, "--model.members.steps=240", f"--trainer.devices={devices}")[1])
+        return seconds(solved(START, folder, "--model.members.steps=320", f"--trainer.devices={devices}")[1])
 
     shared = timed(2)
     with ThreadPoolExecutor(2) as pool:

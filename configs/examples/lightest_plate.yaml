@@ -28,5 +28,3 @@ data:
   design:
     minimize: weight
     subject_to: [above <= 4, below <= 4]
-model:
-  tolerance: 1e-3

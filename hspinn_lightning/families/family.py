@@ -27,6 +27,7 @@ from hspinn_lightning.families.fresh_members import (
     fresh_member,
     member_errors,
     of_members,
+    quantity_gaps,
 )
 from hspinn_lightning.families.member_solver import SETTING_UP, Cells, MemberSolver, Unsolved
 from hspinn_lightning.families.member_store import MemberStore
@@ -190,8 +191,13 @@ class Family:
 
     def plan(self, may_end: bool = True) -> None:
         """Measure the error after a round, and then choose the next one or end."""
-        record = self.record
-        plan = _from_rank(self.team, 0, partial(self._next_round, may_end))
+        record, count, interpolant = self.record, len(self.grid.indices), self.store.interpolant
+        error, end = record.error, record.end
+        if interpolant and record.fresh and may_end and not end:
+            (error, mean), before = self._errors(count), self._errors(round(EARLIER * count))[1]
+            end = self.aim.reason_to_end(count, error, before / (mean or 1), record.work)
+            end = "memory" if interpolant.modes.nbytes / 2**30 > self.solver.memory / 8 else end
+        plan = _from_rank(self.team, 0, partial(self._next_round, error, end))
         record.queue, record.error, record.end, record.is_searched = plan
         record.drawn += self._fresh_queued
 
@@ -202,21 +208,17 @@ class Family:
     def _errors(self, nodes: int) -> tuple[float, float]:
         """Of the interpolant of the first nodes: on the worst fresh member, and in the mean over them."""
         interpolant, fresh, floor = self.store.interpolant, self.record.fresh, self.record.accuracy
-        assert interpolant
         part = of_members(self.solution, np.arange(len(self.grid.indices)) < nodes)
-        fields, quantities = member_errors(part, fresh)
+        blend = part.network.patchwork
+        assert interpolant and isinstance(blend, Blend)
+        fields, quantities = member_errors(part, fresh, self.team), quantity_gaps(blend, fresh)
         return (
             interpolant.error(float(fields.max()), quantities.amax(0), floor),
             interpolant.error(float(fields.mean()), quantities.mean(0), floor),
         )
 
-    def _next_round(self, may_end: bool) -> Round:
-        record, count, interpolant = self.record, len(self.grid.indices), self.store.interpolant
-        error, end = record.error, record.end
-        if interpolant and record.fresh and may_end and not end:
-            (error, mean), before = self._errors(count), self._errors(round(EARLIER * count))[1]
-            end = self.aim.reason_to_end(count, error, before / (mean or 1), record.work)
-            end = "memory" if interpolant.modes.nbytes / 2**30 > self.solver.memory / 8 else end
+    def _next_round(self, error: float | None, end: str | None) -> Round:
+        record, count = self.record, len(self.grid.indices)
         nodes = [] if end else self.grid.proposed(max(4, 4 * (count // 20)))
         if not end and (not nodes or len(record.failures) > MOST_FAILURES):
             end = "failed"

@@ -20,6 +20,7 @@ from hspinn_lightning.families.member_solver import Solved
 from hspinn_lightning.families.sparse_grid import SparseGrid
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.loss.shared_error import SharedError
+from hspinn_lightning.optim.team import Team
 from hspinn_lightning.problem.problem import Problem
 from hspinn_lightning.problem.sampling import Array, Columns, sobol
 
@@ -70,29 +71,30 @@ def _gaps(solution: Approximation, fresh: Fresh) -> Tensor:
     return gaps
 
 
-def _compared(solution: Approximation, every: Sequence[Fresh]) -> Iterator[tuple[str, Array, float, float]]:
-    """For each field: its name, its gaps as (members, points), and its size and range among all members."""
-    gaps = torch.stack([_gaps(solution, each) for each in every], dim=1).numpy()
+def _sizes(solution: Approximation, every: Sequence[Fresh]) -> Array:
+    """(2, fields): the root mean square and the range that each has among all the members."""
     values = torch.cat([each["values"].cpu() for each in every], dim=1).numpy()
-    for (name, scale), gap, own in zip(solution.formulation.scales.items(), gaps, values, strict=True):
-        yield name, gap, float(np.sqrt(np.mean(own**2))) or scale.amplitude, field_range(own, scale.amplitude)
+    pairs = zip(values, (scale.amplitude for scale in solution.formulation.scales.values()), strict=True)
+    return np.array([(np.sqrt(np.mean(own**2)) or usual, field_range(own, usual)) for own, usual in pairs]).T
 
 
 def errors_on(solution: Approximation, every: Sequence[Fresh]) -> Errors:
     """Those of the worst member."""
-    found = {}
-    for name, gap, norm, width in _compared(solution, every):
+    gaps, found = torch.stack([_gaps(solution, each) for each in every], dim=1).numpy(), {}
+    for name, gap, (norm, width) in zip(
+        solution.formulation.scales, gaps, _sizes(solution, every).T.tolist(), strict=True
+    ):
         size = float(np.sqrt(np.mean(gap**2, axis=1)).max())
         found[name] = {"rel_l2": size / norm, "rel_range": size / width, "max_abs": float(np.abs(gap).max())}
     return found
 
 
-def member_errors(solution: Approximation, every: Sequence[Fresh]) -> tuple[Array, Tensor]:
-    """(members,): the error of each one's worst field, over that field's range; and `quantity_gaps`."""
-    blend = solution.network.patchwork
-    assert isinstance(blend, Blend)
-    errors = [np.sqrt(np.mean(gap**2, axis=1)) / width for _, gap, _, width in _compared(solution, every)]
-    return np.nan_to_num(errors, nan=np.inf, posinf=np.inf).max(axis=0), quantity_gaps(blend, every)
+def member_errors(solution: Approximation, every: Sequence[Fresh], team: Team) -> Tensor:
+    """(members,): the error of each one's worst field, over that field's range. The ranks share them out."""
+    errors, widths = solution.x.new_zeros(len(every)), torch.from_numpy(_sizes(solution, every)[1])
+    for k in range(team.rank, len(every), team.size):
+        errors[k] = (_gaps(solution, every[k]).square().mean(1).sqrt() / widths).max()
+    return team.sum(errors).nan_to_num(math.inf, math.inf)
 
 
 def of_members(solution: Approximation, is_kept: np.ndarray) -> Approximation:
