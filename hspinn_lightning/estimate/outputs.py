@@ -27,7 +27,7 @@ ROUNDED, ZERO = 1e-13, 1e-6
 
 def _cells(patchwork: Patchwork, times: Array) -> Iterator[tuple[Boxes | None, np.ndarray]]:
     """The boxes in space on which the solution is smooth, each with the times at which they hold."""
-    if not patchwork.box.keys() - {"t"} or isinstance(patchwork, Blend) and patchwork.motion:
+    if not patchwork.box.keys() - {"t"}:
         yield None, np.arange(len(times))
         return
     every, names, ends = trees(patchwork), list(patchwork.box), np.array(patchwork.times.tolist())
@@ -48,7 +48,9 @@ def _cells(patchwork: Patchwork, times: Array) -> Iterator[tuple[Boxes | None, n
 
 def evaluated(solution: Approximation, expressions: Sequence[sympy.Expr], inputs: Mapping[str, Any]) -> Array:
     """(expressions, ...), as `functionals.evaluate` gives them, with the quadrature on the patches' cells."""
-    if not integral_names(expressions) or not solution.network.patchwork:
+    patchwork = solution.network.patchwork
+    is_mapped = isinstance(patchwork, Blend) and patchwork.motion  # its cells are the middle member's alone
+    if not integral_names(expressions) or not patchwork or is_mapped:
         return np.stack(evaluate(solution, expressions, inputs))
     try:
         arrays = np.broadcast_arrays(*(np.asarray(value, dtype=float) for value in inputs.values()), 0.0)
@@ -57,7 +59,7 @@ def evaluated(solution: Approximation, expressions: Sequence[sympy.Expr], inputs
     flat = {name: array.ravel() for name, array in zip(inputs, arrays, strict=False)}
     times = np.nan_to_num(flat.get("t", np.full(arrays[0].size, last_moment(solution).get("t", 0.0))))
     found = np.empty((len(expressions), len(times)))
-    for boxes, chosen in _cells(solution.network.patchwork, times):
+    for boxes, chosen in _cells(patchwork, times):
         some = {name: column[chosen] for name, column in flat.items()}
         found[:, chosen] = np.reshape(evaluate(solution, expressions, some, boxes), (len(expressions), -1))
     return found.reshape(len(expressions), *arrays[0].shape)
