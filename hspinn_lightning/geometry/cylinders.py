@@ -48,6 +48,16 @@ class Tube(Axial):
             self.start, self.stop
         ) + self._reach
 
+    def within(self, low: Array, high: Array) -> "Tube":
+        """The stretch that passes a box, or all of it if none does."""
+        along, length = self.frame[0], math.dist(self.start, self.stop)
+        ends = np.sort([along * (low - self.start), along * (high - self.start)], axis=0).sum(axis=1)
+        first, last = ends.clip(0, length)
+        if last - first in (0, length):
+            return self
+        start, stop = (tuple((self.start + each * along).tolist()) for each in (first, last))
+        return Tube(start, stop, self.radius)
+
     def _local(self, x: Sequence[Any]) -> list[Any]:
         return [
             sum(n * (c - o) for n, c, o in zip(row, x, self.start, strict=True) if n)

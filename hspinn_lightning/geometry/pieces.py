@@ -10,13 +10,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hspinn_lightning.geometry.crossings import crossings
+from hspinn_lightning.geometry.cylinders import Tube
 from hspinn_lightning.geometry.facets import Facets
 from hspinn_lightning.geometry.polyhedra import Polyhedron
 from hspinn_lightning.geometry.shapes import Patch, Quadric, Shape, box_faces
-from hspinn_lightning.geometry.surfaces import Arc, Array, Flat, Mask, Segment
+from hspinn_lightning.geometry.surfaces import Arc, Array, Face, Flat, Mask, Segment
 
 HAIR = 1e-9
 """Surfaces closer than this are the same."""
+OVERHANG = 0.05
+"""What a trimmed patch keeps beyond the box, so that its new edges lie on none of that one's faces."""
 
 
 @dataclass(frozen=True)
@@ -100,7 +103,7 @@ class Outlines:
             if isinstance(shape, Polyhedron):
                 parts = [((name, *own), patch) for own, patch in shape.parts(self.low, self.high)]
             else:
-                parts = [((name,), patch) for patch in shape.patches]
+                parts = [((name,), self._trimmed(patch)) for patch in shape.patches]
             for names, patch in parts:
                 piece = Piece(names, names[-1], None, patch, 1)
                 for face in self._faces() if not isinstance(patch, Segment | Arc) else ():
@@ -110,6 +113,12 @@ class Outlines:
                         label = piece.label if names[1:] else face.label
                         piece = replace(piece, names=(*names, "box"), label=label, face=face.face)
                 yield piece
+
+    def _trimmed(self, patch: Patch) -> Patch:
+        """Cut down to about the box. Random points on a long cutter would hardly find its part in there."""
+        if not isinstance(patch, Face | Tube):
+            return patch
+        return patch.within(self.low - OVERHANG * self.widths, self.high + OVERHANG * self.widths)
 
     def _sides(self, patch: Patch, x: Array) -> Array:
         """At points of a patch: 1 or -1 where the region lies on that side alone, otherwise 0.

@@ -58,6 +58,13 @@ class Face(Flat):
     def bounds(self) -> tuple[Array, Array]:
         return np.array(self.start), np.array(self.stop)
 
+    def within(self, low: Array, high: Array) -> "Face":
+        """Its part in a box, or all of it if it has none there."""
+        start, stop = np.maximum(self.start, low), np.minimum(self.stop, high)
+        if (start > stop).any():
+            return self
+        return replace(self, start=tuple(start.tolist()), stop=tuple(stop.tolist()))
+
     def size(self, widths: Array) -> float:
         return float(np.delete(np.subtract(self.stop, self.start) / widths, self.axis).prod())
 
