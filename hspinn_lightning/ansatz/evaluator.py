@@ -14,7 +14,7 @@ from torch import Tensor
 from hspinn_lightning.algebra.program import Compiled, Program
 from hspinn_lightning.algebra.symbols import Partial, integral_names, partials, symbol
 from hspinn_lightning.ansatz.jets import Basis, Channel
-from hspinn_lightning.ansatz.networks import MLP, Tape, UserNetwork, nested_jet, unpack
+from hspinn_lightning.ansatz.networks import MLP, Tape, Untrained, UserNetwork, nested_jet, unpack
 from hspinn_lightning.ansatz.patchwork import Patched
 
 Network = MLP | UserNetwork | Patched
@@ -134,6 +134,9 @@ class Evaluator:
     def _global(
         self, network: MLP | UserNetwork, weights: Sequence[Tensor], points: Prepared, tape: Tape | None
     ) -> Tensor:
+        if isinstance(network, Untrained):
+            like = next(iter(points.columns.values()))
+            return like.new_zeros(len(self.basis), len(like), len(self._switches))
         if isinstance(network, MLP):
             return self._picked(network.jet(weights, points.features, self.basis, tape))
         return self._nested(network, weights, points)

@@ -104,6 +104,10 @@ class MLP(Global):
             bias.copy_(delta[0])
 
 
+class Untrained(MLP):
+    """One whose last layer is still zero. So is its output, for which no feature need be differentiated."""
+
+
 class UserNetwork(Global):
     """A user's own module, from (points, features) to (points, fields), under nested autograd."""
 

@@ -1,7 +1,7 @@
 """What the stages and the estimator know of their run: its problem, settings, weights and progress."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from hspinn_lightning.ansatz.evaluator import Network
-from hspinn_lightning.ansatz.networks import MLP, UserNetwork
+from hspinn_lightning.ansatz.networks import MLP, Untrained, UserNetwork, unpack
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.loss.formulation import Formulation
 from hspinn_lightning.loss.held_out import part
@@ -71,4 +71,9 @@ class Workspace:
         return Batch(self.formulation, points, self.x.detach(), self.team)
 
     def held_out_losses(self, solution: Approximation) -> Tensor:
-        return Objective(self._held_out, solution.network, self.priors(0.0)).losses(solution.x)
+        network = solution.network
+        if isinstance(network, MLP) and not any(
+            w.any() for w in unpack(solution.x[: network.size], network.shapes)[-2:]
+        ):
+            network = Untrained(**asdict(network))
+        return Objective(self._held_out, network, self.priors(0.0)).losses(solution.x)
