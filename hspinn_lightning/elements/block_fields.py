@@ -47,7 +47,9 @@ class BlockFields:
         self._rates = like.new_tensor(window.rates[: max(self._in_time) + 1])
         distinct = sorted(set(blocks.orders))
         self._in_space = [0] * len(indices) if indices else [distinct.index(each) for each in blocks.orders]
-        self._scales = (blocks.scales[:1] if indices else blocks.scales)[:, :, None, None, None]
+        self._scales = (blocks.scales[[0] * len(indices)] if indices else blocks.scales)[
+            ..., None, None, None
+        ]
         self._background = self._of_network(background) if background else None
         self._edge, masked = blocks.masked  # the blocks with a mask
         if len(self._edge):
@@ -108,15 +110,11 @@ class BlockFields:
         return coefficients[self.blocks.cells, :, :, : self.blocks.size]
 
     def jets(self, iterate: Iterate) -> Tensor:
-        coefficients = self._own(iterate.coefficients)
-        if self.window.times is not None:
-            coefficients = self._rates.flatten(0, 1) @ coefficients
-        every = coefficients.flatten(1, 2) @ self.blocks.basis.flatten(-3, -2).mT
-        every = every.view(*coefficients.shape[:2], len(self._rates), *self.shape[1:], -1)
-        jets = torch.stack(
-            [every[:, :, t, ..., x] for t, x in zip(self._in_time, self._in_space, strict=True)]
-        )
-        jets *= self._scales
+        own, basis = self._own(iterate.coefficients), self.blocks.basis
+        by_rate = [own] if self.window.times is None else [rate @ own for rate in self._rates]
+        jets = own.new_empty(len(self.indices), len(own), own.shape[1], *self.shape[1:])
+        for jet, scale, t, x in zip(jets, self._scales, self._in_time, self._in_space, strict=True):
+            torch.matmul((scale * by_rate[t]).flatten(1, 2), basis[..., x, :].mT, out=jet.flatten(1, 2))
         if len(self._edge):
             jets[:, self._edge] = (self._leibniz * jets[:, self._edge]).sum(1) + self._lifted(iterate.offsets)
         return jets if self._background is None else jets + self._background

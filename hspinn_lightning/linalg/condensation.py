@@ -13,10 +13,12 @@ from torch import Tensor
 
 from hspinn_lightning.linalg.pattern import Numbers, Pattern, Stack
 
-BATCH = 2**22
+BATCH = 2**20
 """The most entries that are factorised at once."""
 SHARED = 2**17
 """Equal cells whose matrices have this many entries in all are worth a batch of their own, with one Q."""
+INDEPENDENT = 1e-11
+"""A column needs no damping if this share of it lies outside the span of those before it."""
 
 
 def times(matrices: Tensor, columns: Tensor) -> Tensor:
@@ -87,7 +89,7 @@ def condense(matrices: CellMatrices, damping: np.ndarray) -> Iterator[Condensed]
     """Overwrites each M with its Q. `damping` is each cell's Tikhonov term, relative to a column's norm."""
     for stack, q in matrices.stacks():
         models = stack.cells[matrices.is_model[stack.cells]]
-        r, diagonals = _factorise(q, q.real.new_tensor(damping[models]), matrices.pattern)
+        r, diagonals = _factorise(q, damping[models], matrices.pattern)
         kinds = np.searchsorted(models, matrices.models[stack.cells])
         counts = np.bincount(kinds)
         is_shared = (counts > 1) & (counts * q[0].numel() >= SHARED)
@@ -101,16 +103,31 @@ def condense(matrices: CellMatrices, damping: np.ndarray) -> Iterator[Condensed]
             yield Condensed(stack.cells[chosen], rows, faces, q[index], r[index], diagonals[index])
 
 
-def _factorise(matrices: Tensor, damping: Tensor, pattern: Pattern) -> tuple[Tensor, Tensor]:
-    """Householder QR in place. Returns R, and the diagonal of the damping rows."""
+def _factorise(matrices: Tensor, damping: np.ndarray, pattern: Pattern) -> tuple[Tensor, Tensor]:
+    """Householder QR in place. Returns R, and the diagonal of the damping rows.
+
+    Those rows are a third of the work, so a matrix is first tried without them if they are mere rounding.
+    """
     count, height, width = matrices.shape
-    triangles, diagonals = matrices.new_empty(count, width, width), damping.new_empty(count, width)
-    step = max(1, BATCH // (height * width))
-    for some in (slice(start, start + step) for start in range(0, count, step)):
-        pattern.team.poll_alone()
+    triangles, diagonals = matrices.new_empty(count, width, width), matrices.real.new_zeros(count, width)
+
+    def batches(chosen: np.ndarray) -> Iterator[Numbers]:
+        numbers, step = np.flatnonzero(chosen), max(1, BATCH // (height * width))
+        for start in range(0, len(numbers), step):
+            pattern.team.poll_alone()
+            yield numbers[start : start + step]
+
+    is_damped = (damping > 1e-2 * INDEPENDENT) | (height < width)
+    for some in batches(~is_damped):
+        q, r = torch.linalg.qr(matrices[some])
+        pivots = r.diagonal(dim1=1, dim2=2).abs()
+        is_sound = (pivots > INDEPENDENT * torch.linalg.vector_norm(r, dim=1)).all(1).cpu().numpy()
+        is_damped[some], triangles[some] = ~is_sound, r
+        matrices[some[is_sound]] = q if is_sound.all() else q[np.flatnonzero(is_sound)]
+    for some in batches(is_damped):
         columns = torch.nn.functional.pad(matrices[some].mT, (0, width))
         norms = torch.linalg.vector_norm(columns, dim=2)
-        diagonals[some] = torch.where(norms > 0, damping[some, None] * norms, 1)
+        diagonals[some] = torch.where(norms > 0, norms.new_tensor(damping[some, None]) * norms, 1)
         columns.diagonal(height, 1, 2).copy_(diagonals[some])
         q, triangles[some] = torch.linalg.qr(columns.mT)
         matrices[some] = q[:, :height]

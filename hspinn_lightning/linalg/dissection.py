@@ -14,6 +14,8 @@ from hspinn_lightning.linalg.pattern import Numbers, Pattern, ranges, size_class
 
 COPY = 100
 """The work of moving one entry of a front to its parent, in floating-point operations."""
+SMALL = 2**13
+"""A node with fewer entries costs less than a call does, so it may be padded to twice its sides."""
 
 
 class Merge(NamedTuple):
@@ -111,7 +113,8 @@ class Dissection:
             is_shared, height, inner, a_size, b_size = key
             nodes, children, eliminated, left, orders = zip(*groups[key], strict=True)
             merge = Merge(list(nodes), list(children), (a_size, b_size), inner, np.stack(orders))
-            classes = size_class(np.array([inner, a_size + b_size - inner]), 2).tolist()
+            sizes = np.array([inner, a_size + b_size - inner])
+            classes = [*size_class(sizes, 2).tolist(), *size_class(sizes * (sizes.prod() > SMALL)).tolist()]
             batches[is_shared, height, *classes].append((merge, eliminated, left))
         return [self._level(batches[key], bool(key[0])) for key in sorted(batches)]
 

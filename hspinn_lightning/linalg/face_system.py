@@ -64,9 +64,13 @@ class FaceSystem:
             order = torch.argsort(numbers, dim=1, stable=True)
             if self.by_qr:
                 fronts = with_columns(_root(group, positions, w).expand(len(order), -1, -1), order)
+            elif w.ndim == 2:
+                front = torch.diag(w.new_ones(len(w))) - w @ w.mH
+                fronts = with_columns(front[order], order)
             else:
-                fronts = torch.diag(w.new_ones(w.shape[-2])) - w @ w.mH
-                fronts = with_columns(with_rows(fronts.expand(len(order), -1, -1), order), order)
+                w = with_rows(w, order)
+                fronts = w @ -w.mH
+                fronts.diagonal(dim1=1, dim2=2).add_(1)
             sizes = self.dissection.front_sizes[group.cells].tolist()
             for cell, front, size in zip(group.cells.tolist(), fronts, sizes, strict=True):
                 yield cell, front[:size, :size]

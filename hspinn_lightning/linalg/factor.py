@@ -24,7 +24,7 @@ ITERATIONS = 9
 PATIENCE = 12
 """The iterations after which their rate is judged."""
 MOST_ITERATIONS = 200
-READ = 11.0
+READ = 20.0
 """The work of reading an entry of a matrix from memory, in floating-point operations."""
 CELL = 3e6
 """The work that the interpreter spends on each cell of a factorisation."""

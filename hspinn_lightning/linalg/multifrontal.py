@@ -118,10 +118,12 @@ def _by_cholesky(a: Tensor, b: Tensor, n: int, order: Tensor) -> tuple[Tensor, T
     lower, failed = torch.linalg.cholesky_ex(a[:, :n, :n] + b[:, :n, :n])
     lower.diagonal(dim1=1, dim2=2).mul_(failed[:, None] == 0)
     coupling = torch.linalg.solve_triangular(lower, torch.cat([a[:, :n, n:], b[:, :n, n:]], 2), upper=False)
-    front, split = _minus_gram(coupling), a.shape[1] - n
-    front[:, :split, :split] += a[:, n:, n:]
-    front[:, split:, split:] += b[:, n:, n:]
-    return lower, with_columns(coupling, order), with_columns(with_rows(front, order), order)
+    coupling = with_columns(coupling, order)
+    front = _minus_gram(coupling)
+    for child, places in zip((a, b), order.argsort(1).tensor_split([a.shape[1] - n], 1), strict=True):
+        entries = (places * order.shape[1])[:, :, None] + places[:, None]
+        front.flatten(1).scatter_add_(1, entries.flatten(1), child[:, n:, n:].flatten(1))
+    return lower, coupling, front
 
 
 def _by_qr(a: Tensor, b: Tensor, n: int, order: Tensor) -> tuple[Tensor, Tensor, Tensor]:
