@@ -93,7 +93,9 @@ class Cost:
     def correction(self) -> float:
         """The work of one residual and one solve."""
         elimination = self.elimination
-        iterations = 2 * elimination.iterations  # a correction gains two digits
+        iterations = elimination.iterations * (
+            1 if self._space.has_one_shift else 2
+        )  # by the digits that it gains
         return self.residual + self.of_factors * (
             elimination.solve_work + iterations * elimination.iteration_work
         )

@@ -18,8 +18,8 @@ from hspinn_lightning.linalg.pattern import Numbers
 
 DAMPING, CUT_DAMPING = 1e-15, 1e-11
 """The Tikhonov term of a whole cell, and of a cut one, where the basis is nearly dependent."""
-FORCING = 1e-2
-"""The relative accuracy to which a correction is iterated. The next one removes what is left."""
+FORCING, LOOSEST = 1e-2, 0.15
+"""The range of the relative accuracy to which a correction is iterated. The next one removes what is left."""
 
 
 class Jacobian:
@@ -76,22 +76,27 @@ class Jacobian:
         """The inverse. The basis functions run slowest, so a lower degree takes the first columns."""
         return coefficients.permute(0, 3, 1, 2, 4).flatten(1, 3)
 
-    def correction(self, rows: Tensor, with_rest: bool = False) -> tuple[Iterate, Tensor]:
+    def correction(
+        self, rows: Tensor, with_rest: bool = False, forcing: float = 0.0
+    ) -> tuple[Iterate, Tensor]:
         """The change of the unknown values and of the constants that minimises the linearised rows.
 
-        `with_rest`, also what it leaves of those. A diagonalised window does not offer that.
+        `with_rest`, also what it leaves of those. A diagonalised window does not offer that. `forcing` is
+        the relative accuracy that would do.
         """
+        # With one shift for all stages, even an exact correction leaves a third of the error.
+        forcing = LOOSEST if self.space.has_one_shift else min(max(forcing, FORCING), LOOSEST)
         constants = rows.new_zeros(len(self.space.form.problem.unknowns))
         if self._transforms:
             into, back = self._transforms
             columns = (rows.to(into) @ into.T).chunk(len(self.factors), dim=1)
             changes = [
-                f.solve(each, tolerance=FORCING)[0] for f, each in zip(self.factors, columns, strict=True)
+                f.solve(each, tolerance=forcing)[0] for f, each in zip(self.factors, columns, strict=True)
             ]
             return Iterate(self.unpacked((torch.cat(changes, 2) @ back.T).real)[:, :, 0].mT, constants), rows[
                 :0
             ]
-        change, rest = self.factors[0].solve(rows, tolerance=FORCING, rest=with_rest or bool(self.border))
+        change, rest = self.factors[0].solve(rows, tolerance=forcing, rest=with_rest or bool(self.border))
         if self.border:
             change, rest, step = self.border.complete(change, rest)
             constants[: len(step)] = step[:, 0]

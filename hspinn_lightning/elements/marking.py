@@ -41,6 +41,7 @@ class Spectra:
     Attributes:
         along: (cells, axes), whether to split along an axis.
         toward: (cells, axes), -1 or 1 if the solution is singular on the lower or the upper side, else 0.
+        is_at_corner: Whether that place is a corner of the region or of the data.
         is_slow: Whether the coefficients decay too slowly for an analytic function.
         is_unresolved: Whether they have not yet begun to decay.
     """
@@ -73,8 +74,8 @@ class Spectra:
         self.toward = ((upper > ONE_SIDED * lower) * 1 - (lower > ONE_SIDED * upper)) * is_rough
         # A known corner is a surer guide.
         is_corner = space.form.corners.at(np.where(vertices > 0, mesh.high[:, None], mesh.low[:, None]))
-        has_one = (is_corner.sum(axis=1) == 1) & is_rough.all(axis=1)
-        self.toward[has_one] = vertices[is_corner.argmax(axis=1)[has_one]]
+        self.is_at_corner = (is_corner.sum(axis=1) == 1) & is_rough.all(axis=1)
+        self.toward[self.is_at_corner] = vertices[is_corner.argmax(axis=1)[self.is_at_corner]]
 
     @property
     def is_singular(self) -> Mask:

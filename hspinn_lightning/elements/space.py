@@ -25,6 +25,9 @@ STEADY = {1: ((16, 1), (16, 1)), 2: ((12, 1), (10, 1)), 3: ((6, 1), (5, 1))}
 MARCHING = {0: ((0, 12), (0, 12)), 1: ((16, 8), (12, 6)), 2: ((8, 6), (7, 4)), 3: ((5, 3), (5, 3))}
 """By the dimension of the tree: the first degree and the stages of a window, for few fields and for many. A
 cell costs the cube of its unknowns, so a system gets less."""
+CONSERVATION = (1e3, 1e3, 1e3, 1e4)
+"""By the dimension of the tree, the weight of the conserving moments. More costs Cholesky's method digits,
+and less takes more updates of the multipliers, which in a solid are dear."""
 COUPLED_STAGES = 3
 """Of a window in the plane that cannot be diagonalised."""
 MOST_DIAGONALISED = 6
@@ -47,9 +50,7 @@ class Space:
     stages: int  # of a window; 1 if there are none
     tree: Cell
     memory: float = 6.0  # the GiB that each process may use
-    conservation: float = (
-        1e3  # the weight of the conserving moments. More would cost Cholesky's method its digits
-    )
+    conservation: float | None = None  # in place of `CONSERVATION`
 
     @classmethod
     def first(
@@ -59,6 +60,8 @@ class Space:
         degree, stages = few if len(form.fields) < 2 + (len(form.box) < 2) else many
         degree = degree and max(degree, 2 * form.order)
         space = cls(form, start, with_network, team, degree, stages, form.first_tree, memory)
+        if space.has_one_shift:
+            return replace(space, stages=min(stages, MOST_DIAGONALISED - 1))  # the estimate adds one
         return replace(space, stages=COUPLED_STAGES) if space.coupled > 1 and len(form.box) > 1 else space
 
     def on(self, tree: Cell) -> "Space":
@@ -138,7 +141,8 @@ class Space:
         return [self.interior_points, *other_points(self.mesh)]
 
     def batches(self, points: Points) -> list[Blocks]:
-        return list(batches(self.mesh, points, self.conservation, self.like))
+        weight = self.conservation or CONSERVATION[len(self.form.box)]
+        return list(batches(self.mesh, points, weight, self.like))
 
     @cached_property
     def _interior_blocks(self) -> list[Blocks]:

@@ -16,6 +16,7 @@ from hspinn_lightning.estimate.comparison import (
     enriched,
     solve_work,
 )
+from hspinn_lightning.estimate.residuals import keeps_residuals
 from hspinn_lightning.fitting.refit import ModeRefit, Refit
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.solvers.adaptation import MOST_LEVELS, layer_drop, mark
@@ -25,10 +26,20 @@ TRUST = 1 / 3
 """The share of the indicators' ratio that a lower degree surely adds to the error."""
 LEVELS = 2
 """A higher degree gains little at a singular place, so cells there are graded by so many levels."""
+MOST_GAIN = 9
+"""A round that gained more than this tells too little of the error that is left."""
+
+Earlier = tuple[Approximation, float]
+"""The solution of the round before, and about how many times as wrong that is."""
 
 
-def enrich_cells(solution: Approximation, own: Space, allowance: Allowance) -> Comparison:
-    """`own` is the solution's space. Rounds of refinement follow until the saturation is small enough."""
+def enrich_cells(
+    solution: Approximation, own: Space, allowance: Allowance, earlier: Earlier | None = None
+) -> Comparison:
+    """`own` is the solution's space. Rounds of refinement follow until the saturation is small enough.
+
+    If no finer space can be afforded, the `earlier` round serves as the coarser one, at no cost.
+    """
     kind = ModeRefit if own.form.problem.modes else Refit
     measuring = kind(own, solution, 1.0, allowance.left)
     newton = measuring.newton_at_latest()
@@ -41,7 +52,13 @@ def enrich_cells(solution: Approximation, own: Space, allowance: Allowance) -> C
         levels,
         layer_drop(own),
     )
-    space, is_coarser = _affordable(own, graded, allowance)
+    space = _affordable(own, [enriched(graded, by) for by in RAISES if by > 0], allowance)
+    if is_coarser := not space:
+        if earlier and _serves(earlier, solution, allowance):
+            return Comparison(*earlier).as_coarser()
+        # The cheapest is taken in any case: it costs less than the last round did.
+        space = _affordable(own, [_coarser(own, 1)], allowance) or _coarser(own, 2)
+    assert space
 
     solver, found = kind(space, solution, before, allowance.left), Comparison(solution, 1.0, UNSOLVED)
     solver.amplitudes = measuring.amplitudes
@@ -61,18 +78,18 @@ def enrich_cells(solution: Approximation, own: Space, allowance: Allowance) -> C
     return found
 
 
-def _affordable(own: Space, graded: Space, allowance: Allowance) -> tuple[Space, bool]:
-    """The best space to compare with, and whether it is coarser than the solution's own.
+def _serves(earlier: Earlier, solution: Approximation, allowance: Allowance) -> bool:
+    """Not in a fit, where a round also moves what is fitted; nor if the last round left most cells alone."""
+    if solution.formulation.problem.observations or not COARSER[0] < earlier[1] < MOST_GAIN:
+        return False
+    return not allowance.team.any(keeps_residuals(solution, earlier[0]), solution.x)
 
-    If none can be afforded, the cheapest is taken all the same: it costs less than the last round did.
-    """
+
+def _affordable(own: Space, spaces: list[Space], allowance: Allowance) -> Space | None:
+    """The first that can be paid for. No mesh is laid out for one that is plainly too large."""
     work = solve_work(own)
-    for by in RAISES:
-        space = enriched(graded, by) if by > 0 else _coarser(own, -by)
-        # Laying out a mesh takes time too, so that is spared where it is plainly too large.
-        if work * growth(own, space)[1] < 1.2 * allowance.left and solve_work(space) < allowance.left:
-            break
-    return space, by < 0
+    likely = (each for each in spaces if work * growth(own, each)[1] < 1.2 * allowance.left)
+    return next((each for each in likely if solve_work(each) < allowance.left), None)
 
 
 def _coarser(own: Space, by: int) -> Space:

@@ -35,7 +35,7 @@ MOST_SATURATION = 0.6
 """The jumps of a march say little of its error in time, so no more than this is read from them."""
 ROUGH_SATURATION = 0.7
 """Waves keep the roughness of their start, and both marches lose nearly the same short ones."""
-CORRECTIONS = {False: 3, True: 10}
+CORRECTIONS = {False: 3, True: 6}
 """In a window, by whether its factor has a single shift."""
 FOR_A_FINER = 4
 """A march of one degree more may take so many allowances. A coarser one can overstate the error 30 times."""
@@ -129,7 +129,7 @@ def _replayed(
     second = march.solution
     assert second.network.patchwork
     spans, jumps = second.network.patchwork.times.diff().abs(), second.network.patchwork.jumps
-    own = spans.new_tensor([window.jumps for window in plan[: len(spans)]])
+    own = spans.new_tensor([window.jumps for window in march.plan[: len(spans)]])
     before, after = (float(spans @ each.square()) for each in (own, jumps))
     saturation = (after / max(before, ROUNDING**2 * float(spans.sum()))) ** 0.5
     return Comparison(second, saturation, trouble), march.may_damp

@@ -14,13 +14,13 @@ from hspinn_lightning.elements.form import Form
 from hspinn_lightning.elements.tree import trees
 from hspinn_lightning.estimate.allowance import Allowance, NoEstimate
 from hspinn_lightning.estimate.comparison import MOST_SATURATION, Comparison, space_of
-from hspinn_lightning.estimate.enriched_cells import enrich_cells
+from hspinn_lightning.estimate.enriched_cells import Earlier, enrich_cells
 from hspinn_lightning.estimate.enriched_march import enrich_march, stays_rough
 from hspinn_lightning.estimate.members import Member, members, restated, to_shares
 from hspinn_lightning.estimate.network_patches import patch_network
 from hspinn_lightning.estimate.null_space import NullSpace, null_space
 from hspinn_lightning.estimate.probes import Probes, difference, reached, worst
-from hspinn_lightning.estimate.residuals import THRESHOLD, measure
+from hspinn_lightning.estimate.residuals import THRESHOLD, keeps_residuals
 from hspinn_lightning.estimate.second_network import SecondNetwork, second_network, train_on_error
 from hspinn_lightning.estimate.uncertainty import Uncertainty
 from hspinn_lightning.fitting.choice import form_of
@@ -156,6 +156,7 @@ def estimate_error(
     unsuited: Unsuited,
     allowance: Allowance,
     known: Form | None = None,
+    earlier: Earlier | None = None,
 ) -> Estimate:
     """`residual` is the solution's, under the `priors` of the terms. Every rank must call this.
 
@@ -172,7 +173,7 @@ def estimate_error(
             if ends := reached(own):
                 raise NoEstimate(f"the solution ends at t = {ends[1]:.6g}")
             probes, share = Probes(own), allowance.part(1 / (len(cases) - index))
-            comparison = _compared(probes, form, residual, priors, share)
+            comparison = _compared(probes, form, residual, priors, share, earlier)
             allowance.left += share.left
             estimate.findings = comparison.findings or {}
             pairs = zip(modes_of(own), modes_of(comparison.solution), strict=True)
@@ -220,7 +221,12 @@ def _has_tabulated_parameter(solution: Approximation) -> bool:
 
 
 def _compared(
-    probes: Probes, form: Form | None, residual: float, priors: Tensor, allowance: Allowance
+    probes: Probes,
+    form: Form | None,
+    residual: float,
+    priors: Tensor,
+    allowance: Allowance,
+    earlier: Earlier | None,
 ) -> Comparison:
     solution = probes.solution
     if not np.isfinite(probes.values).all() or not np.isfinite(residual):
@@ -233,7 +239,9 @@ def _compared(
         return patch_network(probes, form, residual, allowance)
     if form.evolution:
         return enrich_march(solution, form, allowance)
-    return enrich_cells(solution, space_of(solution, form, trees(patchwork)[0], allowance), allowance)
+    return enrich_cells(
+        solution, space_of(solution, form, trees(patchwork)[0], allowance), allowance, earlier
+    )
 
 
 def _agreed(errors: Errors, like: Tensor, allowance: Allowance) -> Errors:
@@ -251,17 +259,9 @@ def _trusted_factor(
         raise NoEstimate(
             "no better solution was found to compare with, at a cost in keeping with the training's"
         )
-    # Where there is no solution, enriched spaces agree on the same compromise. Its residual is large
-    # throughout, whereas that of a singular place leaves the median small.
-    better, worse = (
-        (solution, comparison.solution) if comparison.is_coarser else (comparison.solution, solution)
-    )
-    large = {term: size for term, size in measure(better, 2048).medians.items() if size > THRESHOLD}
-    before = measure(worse, 2048).medians if large else {}
-    stuck = [term for term, size in large.items() if size > 0.8 * before.get(term, np.inf)]
-    if allowance.team.any(
-        bool(stuck) and distance < 10 * THRESHOLD and not (form and stays_rough(form)), solution.x
-    ):
+    pair = (solution, comparison.solution) if comparison.is_coarser else (comparison.solution, solution)
+    is_stuck = distance < 10 * THRESHOLD and not (form and stays_rough(form)) and keeps_residuals(*pair)
+    if allowance.team.any(is_stuck, solution.x):
         raise NoEstimate(
             "an enriched space leaves the residuals as large, so the problem may have no solution"
         )

@@ -80,6 +80,17 @@ def measure(solution: Approximation, count: int | None = None) -> Measured:
     return Measured(residuals, medians, large, is_trivial)
 
 
+def keeps_residuals(better: Approximation, worse: Approximation) -> bool:
+    """Whether some term is large in both solutions, and about equally so.
+
+    Where there is no solution, all spaces agree on the same compromise. Its residual is large throughout,
+    whereas that of a singular place leaves the median small.
+    """
+    large = {term: size for term, size in measure(better, 2048).medians.items() if size > THRESHOLD}
+    before = measure(worse, 2048).medians if large else {}
+    return any(size > 0.8 * before.get(term, np.inf) for term, size in large.items())
+
+
 def _measured(values: Array, prior: FieldScale, most: float) -> FieldScale:
     """The solution's own range, within bounds: one that blows up must not shrink its relative residual."""
     low, high = float(values.min()), float(values.max())

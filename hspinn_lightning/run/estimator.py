@@ -61,16 +61,11 @@ class Estimator:
         work = max(SHARE * sum(stage.work for stage in self._stages.values()), LEAST_WORK)
         allowance = Allowance(work, run.team, memory=run.settings["memory"])
         residual = run.progress.lowest if self._is_best(best) else run.progress.history[-1]["residual"]
-        solution = run.solution(best)
+        solution, stage = run.solution(best), self._stages[run.progress.stage]
         with run.team.alarm.heeded():
             run.team.poll()
             estimate = estimate_error(
-                solution,
-                residual,
-                run.priors(0.0),
-                run.unpatchable,
-                allowance,
-                known=self._stages[run.progress.stage].form,
+                solution, residual, run.priors(0.0), run.unpatchable, allowance, stage.form, stage.earlier
             )
         estimate.findings = self.findings or estimate.findings
         estimate.seconds = time.perf_counter() - clock

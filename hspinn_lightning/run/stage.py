@@ -90,6 +90,11 @@ class Stage(ABC):
         """What it has compiled for the elements, which the estimate can use again."""
         return None
 
+    @property
+    def earlier(self) -> tuple[Approximation, float] | None:
+        """A coarser solution for the estimate to compare with, and about how many times as wrong that is."""
+        return None
+
     def estimate(self) -> Estimate | None:
         """The error of the solution, if the stage has measured that itself."""
         return None

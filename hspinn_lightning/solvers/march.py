@@ -27,8 +27,15 @@ from hspinn_lightning.solvers.step_size import LEAST, StepSize
 
 REMEMBERED = (1e-12, 1e-2, 1.0, 1.0)
 """By the dimension of space: a field that decays is measured against this much of its largest amplitude."""
+LEVELS = (0, 0, 2, 0)
+"""By dimension: how many more times a cell at a singular corner is halved at once."""
 MERGE_EVERY = 6
 """The windows between two attempts to merge cells."""
+MARKED = (300, 300, 10, 10)
+"""By dimension: cells are split only within this factor of the worst. Others may just show its error."""
+HYSTERESIS = (1, 1, 2, 2)
+"""By dimension. New cells need a new factor, so they stay until one has so many times the allowed error. Then
+all are split that have more than that error over this."""
 
 
 class March(Integrator):
@@ -60,7 +67,8 @@ class March(Integrator):
         return finer if fits else space
 
     def _split(self, marked: Mask, coefficients: Tensor) -> Space:
-        return balanced(Spectra(self.space, coefficients, self.amplitudes).refined(marked))
+        spectra = Spectra(self.space, coefficients, self.amplitudes)
+        return balanced(spectra.refined(marked, LEVELS[self.state.dimension] * spectra.is_at_corner))
 
     def _start_over(self, space: Space, strictness: float) -> None:
         self.state = StepSize.at_start(self.state.dimension, self.state.stops, strictness)
@@ -81,7 +89,9 @@ class March(Integrator):
         )
         while initial:
             coefficients, misfits = self._misfits(self.space)
-            marked = _worst(misfits, self._allowed(self.state.span) / 3) | initial.missed(self.space)
+            marked = _worst(misfits, self._allowed(self.state.span) / 3, MARKED[1]) | initial.missed(
+                self.space
+            )
             if (finer := self._finer(marked, coefficients, 0.25)) is self.space:
                 break
             self.space = finer
@@ -137,13 +147,16 @@ class March(Integrator):
         in_space = errors.max()
         state.keep_to_budget(window.length, allowed, self._began_at, self.work - self._began_at)
 
-        finer = self._finer(_worst(errors, 1), newton.iterate.coefficients)
+        slack = HYSTERESIS[state.dimension]
+        marked = _worst(errors, 1 / slack, MARKED[state.dimension]) & (in_space > slack)
+        finer = self._finer(marked, newton.iterate.coefficients)
         stretch = 0.85 * max(in_time, 1e-30) ** (-1 / space.stages)
         needs_cells = in_space > 10 and finer is not space
-        if in_time > 3 and not (needs_cells and in_space > in_time):
-            self._again(
-                window.length * max(stretch, 0.1), space if in_time > 30 * in_space else finer, newton
-            )
+        # Data that jump at a stop leave an error as large as the tail, which falls slowly with the length.
+        is_abrupt = state.dimension > 1 and state.time in state.stops
+        if in_time > (1 if is_abrupt else 3) and not (needs_cells and in_space > in_time):
+            shorter = window.length * max(min(stretch, 1 / 3) if is_abrupt else stretch, 0.1)
+            self._again(shorter, space if in_time > 30 * in_space else finer, newton)
         elif needs_cells and state.retries < 16:
             self._again(window.length, finer, newton)
         else:
@@ -287,5 +300,5 @@ class March(Integrator):
             self._whole, self.parts = patchwork, [Patchwork(**each).to(offsets) for each in second]
 
 
-def _worst(errors: Array, allowed: float) -> Mask:
-    return errors > max(allowed, errors.max() / 300)
+def _worst(errors: Array, allowed: float, within: float) -> Mask:
+    return errors > max(allowed, errors.max() / within)

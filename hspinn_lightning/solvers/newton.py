@@ -19,7 +19,7 @@ from torch import Tensor
 
 from hspinn_lightning.elements.block_fields import Iterate
 from hspinn_lightning.elements.cost import Cost
-from hspinn_lightning.elements.jacobian import Jacobian
+from hspinn_lightning.elements.jacobian import FORCING, Jacobian
 from hspinn_lightning.elements.operator import Operator
 from hspinn_lightning.elements.space import Space
 from hspinn_lightning.optim.anderson import mixed, mixing
@@ -34,8 +34,9 @@ DAMPINGS = (1 / 2, 1 / 4, 1 / 8, 1 / 32)
 """The shares of a correction that are tried if the whole of it does not help."""
 ROUNDING = 1e-14
 """The least relative correction that is worth making."""
-BELOW_RESIDUAL = 1e-3
-"""A steady solve corrects to this share of the residual that its space leaves, if that is below its goal."""
+BELOW_RESIDUAL = {True: 1e-3, False: 1e-2}
+"""A steady solve corrects to this share of the residual that its space leaves, if that is below its goal. It
+goes by whether the factor is whole, which makes corrections cheap."""
 STAGNANT = 1e-5
 """If no share of a smaller correction helps, rounding or a kink is the cause: the solve is done."""
 
@@ -143,12 +144,14 @@ class Newton:
         elif (count - 4) * self.cost.correction > self.cost.factor:  # a new factor takes about four
             self.forget_factor()
 
-    def _correction(self, iterate: Iterate, multipliers: Tensor | float = 0) -> Correction:
+    def _correction(
+        self, iterate: Iterate, multipliers: Tensor | float = 0, forcing: float = 0.0
+    ) -> Correction:
         operator, jacobian, team = self.operator, self.jacobian, self.space.team
         team.poll()
         self._work += self.cost.residual
         rows = operator.rows(operator.at_points(iterate), jacobian.sizes)
-        change, rest = jacobian.correction(rows + multipliers, with_rest=self._conserves)
+        change, rest = jacobian.correction(rows + multipliers, self._conserves, forcing)
         effect = operator.effect(change.coefficients)
         if self._yardsticks is None:  # a field may be far larger than was thought
             self._yardsticks = torch.maximum(self.amplitudes, operator.norms(effect)) / self.space.say
@@ -166,13 +169,13 @@ class Newton:
         coefficients[:, :, known:, : change.coefficients.shape[3]].add_(change.coefficients, alpha=share)
         return Iterate(coefficients, iterate.offsets + share * change.offsets)
 
-    def _is_met(self, correction: Correction, goal: float, rate: float = 1.0) -> bool:
-        """Whether this correction, or the next one at this rate, is too small to matter."""
-        if self._conserves and rate * correction.size <= goal:
+    def _goal(self, correction: Correction, goal: float) -> float:
+        """The size of a correction that is too small to matter, given what this one leaves of the rows."""
+        if self._conserves:
             rest = correction.rest - self._multipliers(correction)
             residual = float(self.space.team.sum(rest.square().sum()).sqrt())
-            goal = min(goal, BELOW_RESIDUAL * residual)
-        return rate * correction.size <= max(goal, ROUNDING)
+            goal = min(goal, BELOW_RESIDUAL[self.cost.elimination.dissection.is_whole] * residual)
+        return max(goal, ROUNDING)
 
     def _corrected(
         self, first: Correction, goal: float, enough: float, conserves: bool
@@ -181,21 +184,27 @@ class Newton:
         if first.size == math.inf:
             return None, first, 0
         iterate, best, least, misses = self._moved(self.iterate, first.change), None, first, 0
-        if self._is_met(first, goal) and not (conserves and self._is_exact):
+        own_goal = self._goal(first, goal)
+        if first.size <= own_goal and not (conserves and self._is_exact):
             return iterate, first, 0
         multipliers = self._multipliers(first) if conserves else first.rest.new_zeros(())
         images, effects = [(*iterate, multipliers)], [first.effect]
-        slowest = 0.0  # of the rates at which the corrections fell
+        slowest, mark = 0.0, first.size  # of the rates at which the corrections fell; the size to beat
         for count in range(1, MOST_CORRECTIONS + 1):  # noqa: B007
-            now = self._correction(iterate, multipliers)
+            # The last corrections need few digits (Eisenstat and Walker 1996).
+            expected = least.size * max(slowest, FORCING)
+            now = self._correction(iterate, multipliers, own_goal / (expected or 1))
             image = self._moved(iterate, now.change)
-            misses = 0 if now.size < PROGRESS * least.size else misses + 1
+            # A fresh factor of a diagonalised window would be no better, so slow progress counts too.
+            mark = mark if misses and self.space.is_diagonalised else least.size
+            misses = 0 if now.size < PROGRESS * mark else misses + 1
             slowest = max(slowest, now.size / (least.size or 1))
             rate = min(3 * slowest, 1) if self._is_exact and count > conserves else 1
             if now.size < least.size or self._is_exact and not best and now.size < math.inf:
                 best, least = image if now.size < 0.3 * least.size else iterate, now
+                own_goal = self._goal(least, goal)
             patience = 2 if least.size < enough else 5 if self._is_exact else 3
-            if self._is_met(least, goal, rate):
+            if rate * least.size <= own_goal:
                 return best, least._replace(size=rate * least.size), count
             if misses >= patience or not best or now.size == math.inf:
                 break
@@ -221,4 +230,4 @@ def cost_of(space: Space) -> Cost:
     form = space.form
     if form.evolution or form.problem.observations:
         return Cost(space, 20 if space.has_one_shift else 60)
-    return Cost(space, (5 if form.is_linear else 9) + 12 * bool(form.integrals or form.problem.unknowns))
+    return Cost(space, (5 if form.is_linear else 9) + 24 * bool(form.integrals or form.problem.unknowns))

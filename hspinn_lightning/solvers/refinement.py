@@ -4,10 +4,14 @@ If Newton's method fails, the nonlinearity is weakened and then brought back by 
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+from torch import Tensor
 
+from hspinn_lightning.ansatz.patchwork import Patchwork
 from hspinn_lightning.elements.block_fields import Iterate
 from hspinn_lightning.elements.cost import SECOND, available_bytes, growth
 from hspinn_lightning.elements.indicators import Indicators, indicators
@@ -17,7 +21,7 @@ from hspinn_lightning.elements.oscillation import Oscillation
 from hspinn_lightning.elements.projection import project
 from hspinn_lightning.elements.space import Space, offsets_of
 from hspinn_lightning.loss.approximation import Approximation
-from hspinn_lightning.solvers.adaptation import adapted, grading
+from hspinn_lightning.solvers.adaptation import GAIN, adapted, grading
 from hspinn_lightning.solvers.newton import Newton, Outcome, cost_of
 from hspinn_lightning.solvers.solver import BUDGET, Aim, Solver
 
@@ -29,7 +33,7 @@ FADE = 1 / 3
 """The power of the ansatz's fade with which an error near a singular place counts."""
 WORTH = {
     1e-8: 3 * SECOND,
-    1e-6: 4.5 * SECOND,
+    1e-6: 5 * SECOND,
     1e-4: 6 * SECOND,
     1e-3: 12 * SECOND,
     2.5e-3: 25 * SECOND,
@@ -37,6 +41,8 @@ WORTH = {
 }
 """Unless the user named an aim: the work that the next round is worth, by the present error. That is relative
 to the amplitude, of which about 2.5e-3 is the most that counts as converged."""
+FEW_DIGITS = 1e-6
+"""Above this error a round is worth that much for each digit, if the last one gained several."""
 MOST_PROBING, MOST_PROBED_CELLS = 12, 512
 """The first mesh is split so many times, and up to so many cells, to see narrow sources."""
 
@@ -59,6 +65,18 @@ class Rounds:
             return math.inf
         return self.changes[-1] * min(self.indicators[-1] / (self.indicators[-2] or 1), 1)
 
+    @property
+    def gain(self) -> float:
+        """About what the last round divided the error by: the geometric mean of two ratios.
+
+        That of the indicators lags behind the error at singular places, and that of the changes is one round
+        old. The first change is only the distance from the start.
+        """
+        ratios = [
+            each[-2] / (each[-1] or math.inf) for each in (self.indicators, self.changes[1:]) if each[1:]
+        ]
+        return math.prod(ratios) ** (1 / len(ratios))
+
 
 class Refinement(Solver):
     """`solved` is the space of the last solution, until the next round. `budget` bounds all the work."""
@@ -68,6 +86,7 @@ class Refinement(Solver):
         self.state, self.budget = Rounds(), budget
         self.solved: Space | None = None
         self._first: Iterate | None = None  # of this round
+        self._earlier: tuple[Patchwork, Tensor] | None = None  # the solution of the round before the last
 
     def start_from(self, solution: Approximation, indicator: float) -> None:
         """Take a solution on another space, whose indicators have this norm, as the last round's."""
@@ -111,10 +130,11 @@ class Refinement(Solver):
         return self.space.solution(self.space.patchwork(newton.iterate.coefficients), newton.iterate.offsets)
 
     def _solve(self, newton: Newton) -> Outcome:
-        """To well below the error of the space, which the last change bounds. Continuation needs less."""
-        if self.state.continuation < 1:
+        """To below the error that this round will leave, which lies two rounds beyond the last change."""
+        if self.state.continuation < 1:  # only a first guess for the next parameter
             return newton.step(1e-3, 1e-2)
-        enough = min(1e-4, max(1e-3 * min(self.state.changes, default=1), 1e-10))
+        error = min(self.state.changes, default=1) / GAIN[len(self.space.form.box)] ** 2
+        enough = min(max(error, 1e-10), 1e-4)
         return newton.step(enough / 3, enough)
 
     def _retreat(self, newton: Newton) -> None:
@@ -142,6 +162,7 @@ class Refinement(Solver):
         state, space, (coefficients, offsets) = self.state, self.space, newton.iterate
         found = self.judge(newton)
         norm = float(np.linalg.norm(found.cells))
+        self._earlier = (self.parts[0], self.offsets) if state.reached == 1 else None
         stride, state.reached = state.continuation / (state.reached or 1e-9), state.continuation
         if state.continuation == 1:
             change = (
@@ -193,8 +214,9 @@ class Refinement(Solver):
         if self.aim.is_patient:
             share = 0.02 * (max(changes[-2:]) / max(self.aim.tolerance, 1e-16)) ** 0.35
             return BUDGET * min(max(share, 0.02), 1) - self.work
-        errors, works = np.log(list(WORTH.items())).T
-        return math.exp(np.interp(math.log(self.state.error or 1e-300), errors, works))
+        (errors, works), error = np.log(list(WORTH.items())).T, self.state.error
+        digits = math.log10(max(self.state.gain, 10)) if FEW_DIGITS < error < math.inf else 1
+        return digits * math.exp(np.interp(math.log(error or 1e-300), errors, works))
 
     @property
     def is_spent(self) -> bool:
@@ -207,6 +229,19 @@ class Refinement(Solver):
         return (
             self.state.reached == 1 and bool(self.parts) and float(self.parts[0].jumps) < self.aim.tolerance
         )
+
+    @property
+    def earlier(self) -> tuple[Approximation, float] | None:
+        return self._earlier and (self.space.solution(*self._earlier), self.state.gain)
+
+    def state_dict(self) -> dict[str, Any]:
+        earlier = self._earlier and {"patchwork": self._earlier[0].plain(), "offsets": self._earlier[1]}
+        return super().state_dict() | {"earlier": earlier}
+
+    def restore(self, stored: Mapping[str, Any], patchwork: Patchwork, offsets: Tensor) -> None:
+        super().restore(stored, patchwork, offsets)
+        if earlier := stored.get("earlier"):
+            self._earlier = Patchwork(**earlier["patchwork"]), earlier["offsets"]
 
     def may_be_accurate(self, accuracy: float) -> bool:
         state = self.state

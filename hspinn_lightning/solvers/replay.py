@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import torch
+
 from hspinn_lightning.elements.indicators import indicators
 from hspinn_lightning.elements.space import Space
 from hspinn_lightning.elements.tree import Cell
@@ -16,6 +18,10 @@ ROUNDING = 1e-11
 """A relative error that rounding may cause."""
 TAIL = 0.2
 """The error in time counts as resolved below this share of the distance from the known solution."""
+ITERATED = 0.1
+"""The share of that distance which Newton's method may leave in all windows together, where it is dear."""
+MOST_HALVINGS = 3
+"""Of a window in which Newton's method fails."""
 
 
 class Planned(NamedTuple):
@@ -34,15 +40,17 @@ class Replay(Integrator):
         self, space: Space, known: Approximation, plan: Sequence[Planned], most_jumps: float = math.inf
     ) -> None:
         super().__init__(space, Aim())
-        self._known, self._plan, self._most_jumps = known, plan, most_jumps
-        self._distance, self.may_damp, self.count = ROUNDING, False, 0
+        self._known, self.plan, self._most_jumps = known, list(plan), most_jumps
+        self._halvings = 0  # of the window under way
+        self._distances = [ROUNDING]  # from the known solution, window by window
+        self.may_damp, self.count = False, 0
 
     @property
     def time(self) -> float:
-        return self._plan[min(self.count, len(self._plan) - 1)].ends[0]
+        return self.plan[min(self.count, len(self.plan) - 1)].ends[0]
 
     def _begin(self) -> Newton | None:
-        window = self._plan[self.count]
+        window = self.plan[self.count]
         self._open(self.space.on(window.tree), window.ends, self._known)
         return self.newton and self._measured(self.newton)
 
@@ -53,24 +61,41 @@ class Replay(Integrator):
 
     def _solve(self, newton: Newton) -> Outcome:
         """To well below the error that is to be measured."""
-        error = min(self._plan[self.count].jumps, 1e-3)
-        return newton.step(1e-3 * error, max(0.03 * error, ROUNDING), most_factors=4)
+        error = min(self.plan[self.count].jumps, 1e-3)
+        enough = max(0.03 * error, ROUNDING)
+        if self.space.is_diagonalised:  # corrections are dear, and a fresh factor would be no better
+            enough = max(enough, ITERATED * self._distances[-1] / math.sqrt(len(self.plan)))
+            return newton.step(enough, 3 * enough, most_factors=1)
+        return newton.step(1e-3 * error, enough, most_factors=4)
 
     def _retreat(self, newton: Newton) -> None:
-        self.end = "stuck"
+        """Take the window in two halves."""
+        window, self.newton = self.plan[self.count], None
+        (first, last), middle = window.ends, sum(window.ends) / 2
+        self.plan[self.count : self.count + 1] = [
+            window._replace(ends=e) for e in ((first, middle), (middle, last))
+        ]
+        self._halvings += 1
+        if self._halvings > MOST_HALVINGS:
+            self.end = "stuck"
 
     def _adapt(self, newton: Newton) -> None:
         operator, coefficients = newton.operator, newton.iterate.coefficients
         change = (coefficients - self._guess)[:, :, operator.window.known :]
-        self._distance = max(self._distance, operator.relative_size(change, self.amplitudes))
-        self.may_damp |= self._tail(newton) > TAIL * self._distance
+        self._distances.append(operator.relative_size(change, self.amplitudes))
+        self.may_damp |= self._tail(newton) > TAIL * max(self._distances)
         jumps = indicators(operator, newton.iterate, self.amplitudes).jumps
         self.parts.append(self.space.patchwork(coefficients, operator.window.ends, jumps))
-        self.count += 1
-        if jumps > self._most_jumps or self.count == len(self._plan):
+        self.count, self._halvings = self.count + 1, 0
+        if jumps > self._most_jumps or self.count == len(self.plan):
             self.end = "unstable" if jumps > self._most_jumps else "span"
-        elif (window := self._plan[self.count]).tree == self.space.tree:
+        elif (window := self.plan[self.count]).tree == self.space.tree:
             self._go_on(newton, window.ends, self._predicted(newton, window.ends, self._known))
             self._measured(newton)
+            # The distance from the known solution changes little from one window to the next.
+            carried = torch.nn.functional.pad(
+                change[:, :, -1:].expand_as(change), (0, 0, operator.window.known, 0)
+            )
+            newton.iterate = newton.iterate._replace(coefficients=self._guess + carried)
         else:
             self.newton = None

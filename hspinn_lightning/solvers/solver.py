@@ -106,6 +106,11 @@ class Solver(ABC):
         """The amplitudes of the whole solution."""
         return self.amplitudes
 
+    @property
+    def earlier(self) -> tuple[Approximation, float] | None:
+        """A coarser solution that it found on the way, and about how many times as wrong that is."""
+        return None
+
     def scalars(self) -> dict[str, float]:
         """For the logs and the summary."""
         return {"cells": self.parts[-1].last_cells if self.parts else 0}

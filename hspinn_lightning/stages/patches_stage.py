@@ -147,6 +147,10 @@ class PatchesStage(Stage):
     def form(self) -> Form | None:
         return self.solver.space.form if self._is_solving else None
 
+    @property
+    def earlier(self) -> tuple[Approximation, float] | None:
+        return self.solver.earlier if self._is_solving else None
+
     def is_due(self) -> bool:
         return self.solver.is_due
 

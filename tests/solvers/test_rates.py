@@ -148,7 +148,7 @@ def test_conserving_rows_hold_exactly_on_a_mesh_that_is_far_too_coarse():
     newton = Newton(operator := Operator(space), blank(space), space.expected)
     newton.step(1e-14, 1e-12)
     rows = operator.rows(operator.at_points(newton.iterate), newton.jacobian.sizes)
-    assert rows.norm() > 0.01 and rows[operator.is_conserving].norm() / space.conservation < 1e-12
+    assert rows.norm() > 0.01 and rows[operator.is_conserving].norm() / space.blocks[0].conservation < 1e-12
 
 
 def test_a_signal_ends_a_step_and_leaves_the_last_solution():
