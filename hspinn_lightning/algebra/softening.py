@@ -75,3 +75,27 @@ class Softener:
             if isinstance(test, Relational) and test.rel_op in ("<=", ">="):
                 return 1 - self._step(test.lts - test.gts)
         return sympy.Piecewise((1, test), (0, True))
+
+
+def blended(data: sympy.Expr, width: Callable[[sympy.Expr], float]) -> sympy.Expr:
+    """Data with a ramp across each `where` on an inequality. It is centred, so their integral stays.
+
+    `width` gives that of the ramp, for the difference of the inequality's two sides.
+    """
+
+    def truth(test: sympy.Basic) -> sympy.Expr:
+        if isinstance(test, sympy.And):
+            return sympy.Mul(*map(truth, test.args))
+        if isinstance(test, sympy.Or):
+            return 1 - sympy.Mul(*(1 - truth(each) for each in test.args))
+        if isinstance(test, Relational) and test.rel_op in ("<", ">", "<=", ">="):
+            return ramp((test.gts - test.lts) / width(test.gts - test.lts) + sympy.S.Half)
+        return sympy.Piecewise((1, test), (0, True))
+
+    def blend(*pairs: sympy.Basic) -> sympy.Expr:
+        found = pairs[-1].args[0]
+        for value, test in (pair.args for pair in pairs[-2::-1]):
+            found += truth(test) * (value - found)
+        return found
+
+    return data.replace(sympy.Piecewise, blend)

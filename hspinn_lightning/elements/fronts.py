@@ -6,7 +6,7 @@ Four things are added, and all vanish with the width w:
   the gradient is as steep as in a front (von Neumann and Richtmyer 1950). Since it is a flux, shocks keep the
   speed of Rankine and Hugoniot, and an expansion opens as a fan. A system gets most of it where its
   signals converge, so that its contacts stay sharp.
-- A ramp in place of each `where` on the fields.
+- A ramp in place of each `where` on the fields, and of each in the initial state of a hyperbolic system.
 - A floor ν₀ ∝ w under a diffusivity D that vanishes: √(D² + ν₀²) takes its place. That rounds the kink at
   the edge of dry ground, and stays positive where a polynomial undershoots.
 - A cutoff of the sources on dry ground, which would make the ripples ahead of a front grow.
@@ -20,7 +20,7 @@ import numpy as np
 import sympy
 from torch import Tensor
 
-from hspinn_lightning.algebra.softening import FLOOR, Softener, ramp
+from hspinn_lightning.algebra.softening import FLOOR, Softener, blended, ramp
 from hspinn_lightning.algebra.symbols import IfPositive, Partial, partials, symbol
 from hspinn_lightning.ansatz.patchwork import Patchwork
 from hspinn_lightning.elements.continuity import across_face, order_along
@@ -39,7 +39,7 @@ DEGREES = {1: (6, 3), 2: (3, 2), 3: (3, 2)}
 """By dimension: the degree, and the stages of a window. High orders gain nothing at a front."""
 VISCOSITY = 0.08
 """ν, over the width times the speed of signals. A shock of Burgers' equation is then about one width wide."""
-IN_SHOCKS, BESIDE_SHOCKS = 0.2, 0.03
+IN_SHOCKS, BESIDE_SHOCKS = 0.3, 0.03
 """The same in a system whose shocks can be told from its contacts and fans."""
 DAMPING = 0.003
 """The same everywhere in a hyperbolic problem, where nothing else damps the ripples that a shock leaves."""
@@ -73,6 +73,16 @@ class FrontForm(Form):
         self._early = ((symbol("t") - first) / (last - first) + width**2) ** -0.5 if has_jump else sympy.S.One
         share = (RAMP_AT_JUMP if has_jump else RAMP) * width * self._early
         self._softened = Softener(self.fields, share, states.size)
+        if states.is_hyperbolic_system:
+            initial = {field: self._ramped(each) for field, each in states.evolution.initial.items()}
+            self.evolution = states.evolution._replace(initial=initial)
+
+    def _ramped(self, start: sympy.Expr) -> sympy.Expr:
+        """An initial state without jumps, beside which a depth or a density would undershoot below zero."""
+        states = self.states
+        start = start.subs(symbol("t"), states.evolution.span[0])
+        found = blended(start, lambda test: self.width * states.size(test))
+        return found if np.isfinite(states.values(found)).all() else start
 
     def is_wide(self, widths: Array) -> Mask:
         """Whether a cell of such widths may still be halved."""

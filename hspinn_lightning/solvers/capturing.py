@@ -14,7 +14,6 @@ from torch import Tensor
 
 from hspinn_lightning.ansatz.patchwork import Patchwork
 from hspinn_lightning.elements.fronts import FrontForm, FrontSpace
-from hspinn_lightning.elements.indicators import indicators
 from hspinn_lightning.elements.space import Space
 from hspinn_lightning.elements.states import States, can_widen
 from hspinn_lightning.geometry.surfaces import Array, Mask
@@ -155,15 +154,10 @@ class CapturingMarch(March):
         return following
 
     def _retreat(self, newton: Newton) -> None:
-        """Newton's method also fails if a front runs into a wide cell."""
         if self._meets_front(newton):
-            return self._widen()
-        if isinstance(self.space, FrontSpace):
-            errors = indicators(newton.operator, newton.iterate, self.amplitudes).cells
-            finer = self._finer(errors >= errors.max() / 3, newton.iterate.coefficients)
-            if finer is not self.space:
-                return self._again(newton.operator.window.length, finer)
-        return super()._retreat(newton)
+            self._widen()
+        else:
+            super()._retreat(newton)
 
     # What the stage asks
 

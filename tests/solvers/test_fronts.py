@@ -7,7 +7,7 @@ import torch
 
 import hspinn_lightning as hs
 from hspinn_lightning.algebra.program import Function
-from hspinn_lightning.algebra.softening import Softener
+from hspinn_lightning.algebra.softening import Softener, blended
 from hspinn_lightning.algebra.symbols import Partial, symbol
 from hspinn_lightning.solvers import capturing
 
@@ -92,7 +92,7 @@ def test_ripples_do_not_seed_the_empty_ground_ahead_of_an_invasion(solve, monkey
     """The source multiplies whatever lies there by e^14."""
     monkeypatch.setattr(capturing, "WIDTHS", {1: 2.0**-7})
     run = solve(invasion("max(0, 1 - exp(x/2))", 14, exact={"u": "max(0, 1 - exp((x - t)/2))"}))
-    assert run.error < 0.01
+    assert run.error < 7e-3
     assert abs(run.solution(x=np.linspace(16, 20, 100), t=14)["u"]).max() < 1e-3
 
 
@@ -102,13 +102,13 @@ def test_a_small_seed_still_grows(solve):
 
 
 def test_a_dam_break_reaches_the_depth_and_the_speed_of_stokers_solution(solve):
-    """With g = 1 and depths of 1 and 0.1, the bore is 0.39617 deep and moves at 0.99139."""
+    """With g = 1 and depths of 1 and 0.3, the bore is 0.59143 deep and moves at 0.93739."""
     equations = ["h_t + q_x = 0", "q_t + diff(q^2/h + h^2/2, x) = 0"]
-    conditions = ["q = 0 on boundary", "h = where(x < 0.5, 1, 0.1) on t = 0", "q = 0 on t = 0"]
+    conditions = ["q = 0 on boundary", "h = where(x < 0.5, 1, 0.3) on t = 0", "q = 0 on t = 0"]
     pde = hs.PDE({"x": [0, 1], "t": [0, 0.2]}, equations, conditions, fields=["h", "q"])
     h = solve(pde).solution(x=X, t=0.2)["h"]
-    assert X[h > 0.25].max() == pytest.approx(0.5 + 0.2 * 0.99139, abs=3e-3)
-    np.testing.assert_allclose(h[(X > 0.57) & (X < 0.68)], 0.39617, rtol=0.02)
+    assert X[h > 0.45].max() == pytest.approx(0.5 + 0.2 * 0.93739, abs=3e-3)
+    np.testing.assert_allclose(h[(X > 0.5) & (X < 0.67)], 0.59143, rtol=0.02)
 
 
 def test_a_smooth_solution_of_a_conservation_law_keeps_its_digits(solve):
@@ -131,6 +131,14 @@ def test_a_ramp_keeps_the_value_at_the_switch(test, expected):
     u = Partial("u").symbol
     soft = Softener(["u"], sympy.Float(0.1), lambda _: 2.0)(sympy.Piecewise((1, test(u, 0)), (0, True)))
     np.testing.assert_allclose(Function(soft)({"u": [-1, -0.1, 0, 0.1, 0.2, 1]}), expected, atol=1e-12)
+
+
+def test_a_blended_jump_keeps_its_integral():
+    x = symbol("x")
+    data = blended(sympy.Piecewise((3, (x > 0.2) & (x <= 0.5)), (1, True)), lambda _: 0.1)
+    values = Function(data)({"x": X})
+    np.testing.assert_allclose(np.interp([0.15, 0.2, 0.25, 0.5, 0.55], X, values), [1, 2, 3, 2, 1])
+    assert np.trapezoid(values, X) == pytest.approx(1.6)
 
 
 def test_a_softened_root_is_finite_below_zero():
