@@ -25,9 +25,12 @@ def at_jump(run: Path, data: dict) -> tuple[dict[str, float], float]:
     solution, (low, high) = hs.load(run), np.transpose(list(data["domain"].values()))
     table = qmc.scale(qmc.Sobol(len(low), seed=0).random_base2(20), low, high)
     points, errors, overshoots = dict(zip(data["domain"], table.T, strict=True)), {}, []
+    first, last = data["domain"]["t"]  # overshoots are sought mostly near the start, where they are brief
+    early = points | {"t": first + (last - first) * ((points["t"] - first) / (last - first)) ** 4}
     for field, formula in data["exact"].items():
         found, exact = (solution.evaluate(each, **points) for each in (field, formula))
         errors[field] = float(abs(found - exact).mean() / abs(exact).mean())
+        found = np.append(found, solution.evaluate(field, **early))
         overshoots.append(max(found.max() - exact.max(), exact.min() - found.min(), 0) / np.ptp(exact))
     return errors, float(max(overshoots))
 

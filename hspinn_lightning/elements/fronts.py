@@ -6,7 +6,7 @@ Four things are added, and all vanish with the width w:
   the gradient is as steep as in a front (von Neumann and Richtmyer 1950). Since it is a flux, shocks keep the
   speed of Rankine and Hugoniot, and an expansion opens as a fan. A system gets most of it where its
   signals converge, so that its contacts stay sharp.
-- A ramp in place of each `where` on the fields, and of each in the initial state of a hyperbolic system.
+- A ramp in place of each `where` on the fields, and of each in the initial state of a hyperbolic problem.
 - A floor ν₀ ∝ w under a diffusivity D that vanishes: √(D² + ν₀²) takes its place. That rounds the kink at
   the edge of dry ground, and stays positive where a polynomial undershoots.
 - A cutoff of the sources on dry ground, which would make the ripples ahead of a front grow.
@@ -73,12 +73,12 @@ class FrontForm(Form):
         self._early = ((symbol("t") - first) / (last - first) + width**2) ** -0.5 if has_jump else sympy.S.One
         share = (RAMP_AT_JUMP if has_jump else RAMP) * width * self._early
         self._softened = Softener(self.fields, share, states.size)
-        if states.is_hyperbolic_system:
+        if states.is_hyperbolic:
             initial = {field: self._ramped(each) for field, each in states.evolution.initial.items()}
             self.evolution = states.evolution._replace(initial=initial)
 
     def _ramped(self, start: sympy.Expr) -> sympy.Expr:
-        """An initial state without jumps, beside which a depth or a density would undershoot below zero."""
+        """An initial state without jumps: a polynomial overshoots them, perhaps to a negative depth."""
         states = self.states
         start = start.subs(symbol("t"), states.evolution.span[0])
         found = blended(start, lambda test: self.width * states.size(test))

@@ -32,7 +32,8 @@ def test_a_shock_keeps_its_speed_and_its_mass_and_an_expansion_is_a_fan(solve, c
     assert X[u > 0.5].max() == pytest.approx(0.7, abs=3e-3)
     assert np.interp(0.4, X, u) == pytest.approx(0.5, abs=0.02)
     assert np.trapezoid(u, X) == pytest.approx(0.3, rel=1e-3)
-    assert u.min() > -0.02 and u.max() < 1.02
+    early = run.solution(x=X[None], t=np.linspace(0, 0.05, 26)[:, None])["u"]
+    assert abs(np.append(u, early) - 0.5).max() < 0.52
 
     x, t = np.random.default_rng(0).random((2, 20_000))
     true = run.solution.evaluate(f"abs(u - ({exact}))", x=x, t=0.4 * t).mean()
