@@ -11,6 +11,7 @@ from hspinn_lightning.algebra.program import Function
 from hspinn_lightning.algebra.symbols import symbol
 from hspinn_lightning.elements.materials import SAME_PLANE, Materials, fixed_switches, planes
 from hspinn_lightning.elements.tree import Cell, box_cell
+from hspinn_lightning.geometry.facets import Facets
 from hspinn_lightning.geometry.quadrature import corners
 from hspinn_lightning.geometry.surfaces import Array, Flat, Mask
 from hspinn_lightning.loss.formulation import Formulation
@@ -24,6 +25,8 @@ NEAR_MIDDLE = 0.35
 """A cell is split through a corner that lies within this share of its width from its middle."""
 MOST_ALONG = {0: 1, 1: 16, 2: 16, 3: 8}
 """By the dimension of space, the most cells that a slender box starts with along its length."""
+LEAST_WALL = 0.02
+"""Facets in one plane are a wall from this share of the box's section on. Fewer may be part of a curve."""
 SHELL = 4
 """The ratio of two nested boxes around a point source."""
 SLENDER = 1.6
@@ -159,14 +162,22 @@ def _extent(problem: Problem, box: Box, conjunction: sympy.And) -> tuple[list[fl
 
 
 def _flat_pieces(problem: Problem, box: Box) -> Iterator[Plane]:
-    """The flat pieces of a solid's boundary that lie across an axis. In the plane, `Corners` finds those."""
-    axes = [list(box).index(x) for x in problem.space]
+    """The flat pieces of a solid's boundary that lie across an axis. In the plane, `Corners` finds those.
+
+    Each reaches a little beyond its edges, so that a re-entrant edge is one of all the cells around it.
+    """
+    root, axes = box_cell(box), [list(box).index(x) for x in problem.space]
+    margin = 1e3 * SAME_PLANE * root.widths
     for patch in (piece.patch for piece in problem.region.pieces if len(axes) == 3):
+        flats = (
+            list(patch.across_axes(problem.region.widths, LEAST_WALL)) if isinstance(patch, Facets) else []
+        )
         if isinstance(patch, Flat) and np.count_nonzero(patch.inward) == 1:
-            low, high = np.array(box_cell(box)[:2])
-            low[axes], high[axes] = patch.bounds
-            axis = axes[int(np.abs(patch.inward).argmax())]
-            yield _plane(axis, float(low[axis]), low, high)
+            flats = [(int(np.abs(patch.inward).argmax()), *patch.bounds)]
+        for axis, *bounds in flats:
+            low, high = np.array(root[:2])
+            low[axes], high[axes] = bounds
+            yield _plane(axes[axis], float(low[axes[axis]]), low - margin, high + margin)
 
 
 def _layers(formulation: Formulation, box: Box) -> Iterator[Plane]:

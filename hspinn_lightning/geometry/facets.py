@@ -49,6 +49,16 @@ class Facets:
     def size(self, widths: Array) -> float:
         return float(np.linalg.norm(areas(self.corners / widths), axis=1).sum())
 
+    def across_axes(self, widths: Array, least: float) -> Iterator[tuple[int, Array, Array]]:
+        """For each plane across an axis whose facets have at least this size: the axis, and their bounds."""
+        sizes = np.linalg.norm(areas(self.corners / widths), axis=1)
+        for axis, along in enumerate(self.corners.transpose(2, 0, 1)):
+            flat = np.flatnonzero(np.ptp(along, axis=1) == 0)
+            plane = np.unique(along[flat, 0], return_inverse=True)[1]
+            for each in np.flatnonzero(np.bincount(plane, sizes[flat]) >= least):
+                corners = self.corners[flat[plane == each]]
+                yield axis, corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
+
     def map(self, unit: Array, widths: Array) -> Array:
         """The first coordinate picks a facet, and what is left of it the distance from its first corner."""
         sizes = np.linalg.norm(areas(self.corners / widths), axis=1)

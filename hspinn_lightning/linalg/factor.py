@@ -24,6 +24,8 @@ ITERATIONS = 9
 PATIENCE = 12
 """The iterations after which their rate is judged."""
 MOST_ITERATIONS = 200
+SPARED = 0.25
+"""The share of their work that a fuller elimination saves, short of the whole: they are fewer, but dearer."""
 READ = 20.0
 """The work of reading an entry of a matrix from memory, in floating-point operations."""
 CELL = 3e6
@@ -212,11 +214,8 @@ class Factor:
             if whole.entries <= self._entries
             else Elimination(Dissection(self.pattern, 2 * now.degree + 1))
         )
-        return (
-            more
-            if more.entries <= self._entries and more.dissection.work < iterations * iteration_work
-            else None
-        )
+        saved = iterations * iteration_work * (1 if more.dissection.is_whole else SPARED)
+        return more if more.entries <= self._entries and more.dissection.work < saved else None
 
 
 def _columns_work(count: int) -> float:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from hspinn_lightning.solvers.solver import BUDGET, Aim
 
 # These four go by the dimension of space.
-ALLOWED = (1e-4, 1e-2, 3e3, 2e4)
+ALLOWED = (1e-4, 1e-2, 3e3, 3e4)
 """The error that a window may have, over the tolerance."""
 FOR_ACCURACY = (1e-5, 3e-3, 0.2, 0.2)
 """The same over the accuracy, if one is asked for."""

@@ -14,6 +14,9 @@ from hspinn_lightning.estimate.comparison import solve_work, space_of
 from hspinn_lightning.estimate.estimate import estimate_error
 from hspinn_lightning.fitting.choice import form_of
 from hspinn_lightning.fitting.refit import Refit
+from hspinn_lightning.run import estimator
+from hspinn_lightning.solvers import refinement
+from hspinn_lightning.solvers.replay import Replay
 
 LINE, SQUARE, FEW = {"x": [0, 1]}, {"x": [0, 1], "y": [0, 1]}, {"interior": 128}
 SMALL = {"network": {"width": 8, "depth": 2}}
@@ -155,6 +158,34 @@ def test_a_lower_degree_serves_where_a_higher_one_cannot_be_afforded(train):
         estimate = estimate_error(solution, 1.0, torch.ones(1), lambda _: None, Allowance(work))
         assert estimate.pairs[0].other.network.patchwork.degree == own.degree + by
         assert 1 / 3 < estimate.seen / true < 10
+
+
+def test_the_round_before_serves_where_rounds_gain_little_and_nothing_finer_can_be_afforded(
+    train, monkeypatch
+):
+    monkeypatch.setattr(estimator, "LEAST_WORK", 0)
+    monkeypatch.setattr(estimator, "SHARE", 0)
+    monkeypatch.setattr(refinement, "grading", lambda *_: (2.0, 0))
+    pde = hs.PDE(LINE, ["u_x = 1.5*sqrt(x)"], ["u = 0 on x = 0"], exact={"u": "x^1.5"})
+    before = train(pde, patches={"steps": 3})
+    for resume in None, before.last:
+        run = train(pde, estimate=True, patches={"steps": 4}, resume=resume)
+        other = run.model.run.estimator.known().pairs[0].other
+        assert torch.equal(other.network.patchwork.weights, before.model.run.best.network.patchwork.weights)
+        assert 1 / 3 < ratio(run.summary) < 10
+
+
+def test_the_second_march_halves_a_window_that_fails(train, monkeypatch):
+    whole, solve = train(decay(), estimate=True, tolerance=1e-4).summary, Replay._solve
+    monkeypatch.setattr(
+        Replay,
+        "_solve",
+        lambda self, newton: solve(self, newton) if newton.operator.window.length < 0.1 else "failed",
+    )
+    run = train(decay(), estimate=True, tolerance=1e-4)
+    times = run.model.run.estimator.known().pairs[0].other.network.patchwork.times
+    assert times.diff().max() < 0.1 and times[-1] == 1
+    assert ratio(run.summary) == pytest.approx(ratio(whole), rel=0.5)
 
 
 @pytest.mark.parametrize(

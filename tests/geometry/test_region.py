@@ -93,6 +93,19 @@ def test_units_do_not_matter(scale):
     assert notched(*scale).contains(probes * scale).tolist() == [True] * 3 + [False] * 4
 
 
+def test_the_faces_of_very_long_cutters_are_found_and_sampled():
+    shapes = {
+        "slot": cuboid([0.2, -1e3, 0.5], [0.4, 1e3, 1e3]),
+        "bore": cylinder([0.7, 0.5, -1e5], [0.7, 0.5, 1e5], 0.1),
+    }
+    region = Region(CUBE, shapes, ("-", ("-", "box", "slot"), "bore"))
+    for name, count, area in ("slot", 3, 1.2), ("bore", 1, 0.2 * math.pi):
+        pieces = region.named(name)
+        share = whole(region, pieces).share
+        assert len(pieces) == count and share > 0.7
+        assert share * sum(each.patch.size(region.widths) for each in pieces) == pytest.approx(area, rel=0.05)
+
+
 def test_an_edge_on_a_face_has_both_names_and_is_one_piece():
     region = MEASURES["clockwise triangle"][0]
     assert len(region.pieces) == len(region.named("a")) == 3

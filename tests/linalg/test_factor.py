@@ -88,6 +88,19 @@ def test_each_elimination_gives_the_least_squares_solution(monkeypatch, equal, d
     assert close(rest[:-1], problem.dense @ best + rows[:-1])
 
 
+def test_a_cell_with_a_dependent_column_is_damped_and_no_other():
+    problem = Problem()
+    problem.by_cells[:, 2, 3] = problem.by_cells[:, 2, 1]
+    problem.by_cells[:, 9, 0] = 0
+    factor = problem.factor(4)
+    damped = {
+        c for group in factor._groups for c, d in zip(group.cells, group.damping, strict=True) if d.any()
+    }
+    assert damped == {2, 9}
+    change, rest = factor.solve(rows := problem.rows(1), rest=True)
+    assert change.isfinite().all() and change[9, 0] == 0 and rest.norm() < rows.norm()
+
+
 def test_a_pull_is_a_right_side_of_the_normal_equations():
     problem = Problem()
     pull = problem.noise(CELLS, 7, 1) * (problem.by_cells.abs().amax(0) > 0)[..., None]
