@@ -13,6 +13,7 @@ from hspinn_lightning.elements.materials import fixed_switches
 from hspinn_lightning.elements.mesh import EXTRA_POINTS, Mesh, by_degree
 from hspinn_lightning.elements.tree import neighbours
 from hspinn_lightning.geometry import quadrature
+from hspinn_lightning.geometry.facets import Facets
 from hspinn_lightning.geometry.moment_fitting import thinned
 from hspinn_lightning.geometry.pieces import Piece
 from hspinn_lightning.geometry.places import Boundary, Section
@@ -172,7 +173,13 @@ def _rules(
 
     def make(piece: Piece | None, some: Numbers, order: int) -> Rule:
         if piece:
-            return quadrature.boundary_rule(region, piece, low[some], high[some], order, levels)
+            rule = quadrature.boundary_rule(region, piece, low[some], high[some], order, levels)
+            if mesh.is_solid and isinstance(piece.patch, Facets) and len(rule.box):
+                # No polynomial meets a condition on the flux along each facet's own normal. Least squares
+                # would come nearer by weakening the flux or the stress that runs along the surface.
+                own = rule.points[:, region.columns], rule.normals[:, region.columns]
+                rule.normals[:, region.columns] = piece.patch.smooth_normals(*own)
+            return rule
         rule = quadrature.volume_rule(region, low[some], high[some], order, levels, rough=mesh.is_solid)
         return rule._replace(normals=rule.normals + place.map(np.full((1, len(region.domain) + 1), 0.5))[1])
 

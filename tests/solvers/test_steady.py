@@ -5,12 +5,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import trimesh
 from numpy.polynomial.legendre import leggauss
 
 import hspinn_lightning as hs
+from hspinn_lightning.elements.form import Form
 from hspinn_lightning.elements.space import Space
 from hspinn_lightning.elements.tree import Cell
 from hspinn_lightning.files.configs import read_config
+from hspinn_lightning.loss.formulation import Formulation, FormulationSettings
 
 UNIT = [0, 1]
 SQUARE = {"x": UNIT, "y": UNIT}
@@ -71,6 +74,25 @@ def test_cells_are_graded_toward_a_reentrant_corner(solve):
     assert run.error < 1e-4
     assert patchwork.middle[patchwork.half.prod(1).argmin()].norm() < 0.02
     assert len(patchwork.half) < 200
+
+
+@pytest.mark.parametrize("is_faceted", [False, True])
+def test_a_reentrant_edge_of_a_solid_is_an_edge_of_all_its_cells(tmp_path, is_faceted):
+    notch = "cuboid([0.3, -1, 0.2], [2, 2, 2])"
+    if is_faceted:
+        trimesh.creation.box(bounds=[[0.3, 0, 0.2], [1, 1, 1]]).export(tmp_path / "notch.stl")
+        notch = {"file": str(tmp_path / "notch.stl")}
+    pde = hs.PDE(
+        dict.fromkeys("xyz", [0, 1]),
+        ["laplace(u) = 1"],
+        ["u = 0 on z = 0", "u_n = 0 on rest"],
+        shapes={"notch": notch},
+        region="box - notch",
+    )
+    leaves = Form(Formulation(pde.problem, FormulationSettings())).first_tree.leaves()
+    low, high = (np.array([leaf[end] for leaf in leaves])[:, ::2] - [0.3, 0.2] for end in (0, 1))
+    at_edge = ((low < 1e-6) & (high > -1e-6)).all(axis=1)
+    assert at_edge.sum() >= 3 and (np.minimum(abs(low), abs(high))[at_edge] < 1e-6).all()
 
 
 def test_a_constant_is_held_to_rounding(solve):
