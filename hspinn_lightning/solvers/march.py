@@ -160,7 +160,6 @@ class March(Integrator):
         elif needs_cells and state.retries < 16:
             self._again(window.length, finer, newton)
         else:
-            self._limit(newton)
             self.parts.append(space.patchwork(newton.iterate.coefficients, window.ends, jumps))
             self._accepted(newton)
             state.advance(
@@ -183,9 +182,6 @@ class March(Integrator):
             every[team.rank] = torch.stack(own.aminmax(dim=1))
         every = team.sum(every)
         return torch.stack([every[:, 0].amin(0), every[:, 1].amax(0)]).cpu().numpy()
-
-    def _limit(self, newton: Newton) -> None:
-        """For a subclass: it may change the solution of a window before that is kept."""
 
     def _accepted(self, newton: Newton) -> None:
         """For a subclass: the window that `newton` solved is now the last of `parts`."""
