@@ -13,7 +13,7 @@ FOR_ACCURACY = (1e-5, 3e-3, 0.2, 0.2)
 BRIEF = (0, 1e-3, 3e-2, 3e-2)
 """A window that ends n times sooner than this share of the span after the start or a switch may be n times
 as wrong. At a rough start no length would do otherwise."""
-SPENT = (2.0, 0.4, 0.7, 0.7)
+SPENT = (2.0, 0.4, 1.5, 0.7)
 """The share of the budget at which the allowed error gives way."""
 
 COSTLY = 4500
