@@ -6,16 +6,25 @@ is known, and else in L2.
 
 import argparse
 import os
+import statistics
 from pathlib import Path
+from time import process_time
+from unittest import mock
 
 import numpy as np
+import torch
+from quiet import train
 from runs import ROOT, final_error, fit, heading, machine, row, worst
 from scipy.stats import qmc
+from sympy.core.cache import clear_cache
 
 import hspinn_lightning as hs
 from hspinn_lightning.files.configs import read_config
+from hspinn_lightning.solvers.capturing import CapturingMarch
+from hspinn_lightning.solvers.march import March
 
 OWN = ("examples/shock_tube", "benchmarks/buckley_leverett", "benchmarks/stefan", "benchmarks/barenblatt")
+SMOOTH = ("examples/burgers_shock", "examples/allen_cahn", "examples/wave")
 OTHERS = ("sharp_front", "infiltration", "inviscid_shock")
 """Not shipped: `--problems` names their folder."""
 
@@ -58,11 +67,38 @@ def measure(config: Path, output: Path) -> None:
     )
 
 
+def on_smooth(config: Path, rounds: int = 5) -> None:
+    """The default march beside one that never looks for fronts, by turns in this process."""
+
+    def run(march: type) -> tuple[float, torch.Tensor]:
+        clear_cache()
+        with (
+            mock.patch("hspinn_lightning.stages.patches_stage.CapturingMarch", march),
+            mock.patch("hspinn_lightning.callbacks.ending.write_figures"),
+        ):
+            start, model = (
+                process_time(),
+                train(hs.HSPINN(estimate=False), hs.PDE(**read_config(config)["data"])),
+            )
+        return process_time() - start, model.run.best.network.patchwork.weights
+
+    pairs = [(run(March), run(CapturingMarch)) for _ in range(rounds)]
+    is_same = all(torch.equal(plain[1], default[1]) for plain, default in pairs)
+    row(config.stem, is_same, statistics.median(default[0] / plain[0] for plain, default in pairs))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=Path, help=f"a folder with the configs {', '.join(OTHERS)}")
     parser.add_argument("--output", type=Path, default=Path("lightning_logs/benchmarks"))
+    parser.add_argument("--smooth", action="store_true", help="time what smooth marches pay, instead")
     options = parser.parse_args()
+    if options.smooth:
+        print(machine())
+        heading("problem", "the same to the last bit", "ratio of the time")
+        for name in SMOOTH:
+            on_smooth(ROOT / "configs" / f"{name}.yaml")
+        return
     configs = [options.problems / f"{name}.yaml" for name in OTHERS if options.problems]
     configs += [ROOT / "configs" / f"{name}.yaml" for name in OWN]
     if missing := [each for each in configs if not each.is_file()]:
