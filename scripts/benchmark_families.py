@@ -126,9 +126,9 @@ def report(name: str, run: Path, summary: dict, members: list[dict], truths: lis
 
 def cavity_members(folder: Path) -> tuple[list[dict], list[dict]]:
     points = dict(zip("xy", np.random.default_rng(0).random((2, 10_000)), strict=True))
-    numbers = [130, 380, 720, 950]
+    numbers = [130, 380, 780]
     singles = (CAVITY | {"parameters": None, "define": {"Re": each}} for each in numbers)
-    truths = [hs.load(solved(each, folder, "--model.accuracy=3e-7")[0])(**points) for each in singles]
+    truths = [hs.load(solved(each, folder, "--model.accuracy=1e-8")[0])(**points) for each in singles]
     return [points | {"Re": each} for each in numbers], truths
 
 

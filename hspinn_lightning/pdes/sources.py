@@ -16,8 +16,8 @@ from hspinn_lightning.errors import InputError
 from hspinn_lightning.files.checkpoint import read_checkpoint
 from hspinn_lightning.files.tables import read_table
 from hspinn_lightning.geometry.polyhedra import read_part
-from hspinn_lightning.problem.declarations import outline
 from hspinn_lightning.problem.spec import signature
+from hspinn_lightning.problem.spec_outline import outline
 from hspinn_lightning.problem.tabulated import has_options
 
 Keys = tuple[str, ...]

@@ -41,7 +41,7 @@ from hspinn_lightning.problem.spec_outline import Outline, outline
 from hspinn_lightning.problem.tabulated import TableFunction, read_table_function
 from hspinn_lightning.problem.unknowns import UnknownFunction, read_guess
 
-__all__ = ["Chosen", "Declared", "Intervals", "declare", "intervals", "outline"]
+__all__ = ["Chosen", "Declared", "Intervals", "declare", "intervals"]
 
 
 @dataclass(frozen=True, eq=False)

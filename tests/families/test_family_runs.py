@@ -175,6 +175,20 @@ def test_a_hole_grows(train):
     assert solution.contains(x=0.35, y=0, r=[0.33, 0.37]).tolist() == [True, False]
 
 
+def test_a_narrow_peak_that_moves_is_found_where_it_lies(train):
+    pde = hs.PDE(
+        {"x": [0, "L"]},
+        ["1e-11*u_xx = u - x*(L - x) - where(abs(x - 0.8*L) < 2e-5, 2, 0)"],
+        ["u = 0 on boundary"],
+        parameters={"L": [1, 2]},
+        quantities={"top": "maximum(u)"},
+    )
+    top = train(pde, members={"steps": 1}, tolerance=1e-2).summary["quantities"]["top"]
+    assert top["value"] > 2.3 and top["at"] == pytest.approx(
+        {"x": 1.2}, abs=2e-5
+    )  # not the broad one at 0.75
+
+
 def test_a_function_is_an_input(train, tmp_path):
     parameters = {"f(x)": {"mean": 1, "std": 2, "length": 0.4}}
     pde = hs.PDE(
