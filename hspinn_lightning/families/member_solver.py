@@ -33,8 +33,9 @@ SETTING_UP = 0.06 * SECOND
 """The work of reading and compiling a member, and of storing it, which its solver does not count."""
 LIFTING = 0.3 * SECOND
 """The same for its own lifting, where the region moves."""
-REGULAR = 1e3
-"""A march without space keeps this much in hand for chaos. A family that can be interpolated has none."""
+REGULAR = (1e3, 10.0, 1.0)
+"""By the dimension of space: a march keeps this much in hand for chaos. A family that can be interpolated has
+none."""
 MOST_ERROR = 0.05
 """A member whose last two rounds differ by more than this is not solved."""
 
@@ -144,7 +145,7 @@ class MemberSolver:
         return replace(solved, work=work, space=replace(solved.space))  # without the tables that it cached
 
     def _marched(self, member: Member, space: Space, accuracy: float) -> Solved:
-        march = March(space, Aim(accuracy=accuracy * (1 if space.form.box else REGULAR)))
+        march = March(space, Aim(accuracy=accuracy * REGULAR[len(space.form.box)]))
         while not march.end and not march.is_spent:
             march.step()
             self.team.poll()

@@ -47,7 +47,8 @@ def make_plan(
 
     needs = _needs(problem)
     for key, stage, what in needs:
-        if reason := obstacle(stage) or (stage is MembersStage and asked[stage.name] == 0 and LEAVE_OUT):
+        is_declined = stage is MembersStage and asked[stage.name] == 0
+        if reason := obstacle(stage) or (LEAVE_OUT if is_declined else None):
             raise InputError(
                 f"{key}: Only the stage `{stage.name}` {what}, with hard constraints in float64. {reason}"
             )
@@ -72,7 +73,7 @@ def make_plan(
 
 def _needs(problem: Problem) -> list[tuple[str, type[Stage], str]]:
     """What only one stage can do for this problem: the key that asks for it, that stage, and what it does."""
-    every = [
+    every: list[tuple[object, str, type[Stage], str]] = [
         (problem.modes, "modes", PatchesStage, "finds them"),
         (problem.moving, "parameters", MembersStage, "serves a region that moves"),
         (problem.random_fields, "parameters", MembersStage, "serves a function as an input"),
