@@ -55,9 +55,7 @@ class Blocks:
     degree: int  # the highest among their cells
     conservation: float  # the weight of the conserving moments
     like: Tensor
-    whole: "Blocks | None" = (
-        None  # the batch, if these are only the blocks of it that touch this rank's cells
-    )
+    whole: "Blocks | None" = None  # the batch, if these are only those of it at this rank's cells
 
     @property
     def kind(self) -> str:
@@ -148,9 +146,8 @@ class Blocks:
         low, high = self.mesh.low[self.owners][:, :, None], self.mesh.high[self.owners][:, :, None]
         positions = (2 * self.points.places[:, self._filled] - (low + high)) / (high - low)
         if self.kind == "equations" and not self.mesh.is_cut[self.owners].any():
-            return positions[
-                0, (high - low).prod(axis=3).argmax()
-            ]  # those of the largest are the least rounded
+            largest = (high - low).prod(axis=3).argmax()  # whose positions are the least rounded
+            return positions[0, largest]
         return np.concatenate(positions)
 
     @property
@@ -182,9 +179,8 @@ class Blocks:
     @cached_property
     def _degrees(self) -> Numbers:
         """Those of the test functions. They span the basis on a face, and one degree more elsewhere."""
-        return exponents(len(self._varying), self.degree + (self.kind != "face")).sum(axis=1)[
-            : self.chosen.shape[1]
-        ]
+        every = exponents(len(self._varying), self.degree + (self.kind != "face")).sum(axis=1)
+        return every[: self.chosen.shape[1]]
 
     @cached_property
     def conserving(self) -> int:

@@ -93,9 +93,8 @@ class Cost:
     def correction(self) -> float:
         """The work of one residual and one solve."""
         elimination = self.elimination
-        iterations = elimination.iterations * (
-            1 if self._space.has_one_shift else 2
-        )  # by the digits that it gains
+        digits = 1 if self._space.has_one_shift else 2  # to which it is iterated
+        iterations = digits * elimination.iterations
         return self.residual + self.of_factors * (
             elimination.solve_work + iterations * elimination.iteration_work
         )

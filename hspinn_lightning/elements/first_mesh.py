@@ -169,10 +169,10 @@ def _flat_pieces(problem: Problem, box: Box) -> Iterator[Plane]:
     root, axes = box_cell(box), [list(box).index(x) for x in problem.space]
     margin = 1e3 * SAME_PLANE * root.widths
     for patch in (piece.patch for piece in problem.region.pieces if len(axes) == 3):
-        flats = (
-            list(patch.across_axes(problem.region.widths, LEAST_WALL)) if isinstance(patch, Facets) else []
-        )
-        if isinstance(patch, Flat) and np.count_nonzero(patch.inward) == 1:
+        flats: Iterable[tuple[int, Array, Array]] = ()
+        if isinstance(patch, Facets):
+            flats = patch.across_axes(problem.region.widths, LEAST_WALL)
+        elif isinstance(patch, Flat) and np.count_nonzero(patch.inward) == 1:
             flats = [(int(np.abs(patch.inward).argmax()), *patch.bounds)]
         for axis, *bounds in flats:
             low, high = np.array(root[:2])

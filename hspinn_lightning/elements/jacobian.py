@@ -53,9 +53,8 @@ class Jacobian:
         ]
         self.border: Border | None = None
         self.by_constants = space.like.new_zeros(space.pattern.rows + 1, 0)
-        if (
-            operator.integrands or operator.unknowns and not space.form.evolution
-        ):  # a march holds the constants
+        has_constants = operator.unknowns and not space.form.evolution  # a march holds them
+        if operator.integrands or has_constants:
             self._add_border(operator, iterate, slopes, holds_constants)
 
     @property
@@ -93,9 +92,8 @@ class Jacobian:
             changes = [
                 f.solve(each, tolerance=forcing)[0] for f, each in zip(self.factors, columns, strict=True)
             ]
-            return Iterate(self.unpacked((torch.cat(changes, 2) @ back.T).real)[:, :, 0].mT, constants), rows[
-                :0
-            ]
+            change = (torch.cat(changes, 2) @ back.T).real
+            return Iterate(self.unpacked(change)[:, :, 0].mT, constants), rows[:0]
         change, rest = self.factors[0].solve(rows, tolerance=forcing, rest=with_rest or bool(self.border))
         if self.border:
             change, rest, step = self.border.complete(change, rest)

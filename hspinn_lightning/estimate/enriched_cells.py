@@ -19,8 +19,9 @@ from hspinn_lightning.estimate.comparison import (
 from hspinn_lightning.estimate.residuals import keeps_residuals
 from hspinn_lightning.fitting.refit import ModeRefit, Refit
 from hspinn_lightning.loss.approximation import Approximation
-from hspinn_lightning.solvers.adaptation import MOST_LEVELS, layer_drop, mark
+from hspinn_lightning.solvers.adaptation import layer_drop, mark
 from hspinn_lightning.solvers.replay import ROUNDING
+from hspinn_lightning.solvers.tuning import ROUNDS
 
 TRUST = 1 / 3
 """The share of the indicators' ratio that a lower degree surely adds to the error."""
@@ -46,7 +47,7 @@ def enrich_cells(
     indicators = measuring.judge(newton).cells
     before = max(float(np.linalg.norm(indicators)), ROUNDING)
     spectra = Spectra(own, newton.iterate.coefficients, measuring.amplitudes)
-    levels = min(LEVELS, MOST_LEVELS[len(own.form.box)] - 1)
+    levels = min(LEVELS, ROUNDS[len(own.form.box)].most_levels - 1)
     graded = spectra.refined(
         mark(indicators, len(own.form.box)) & spectra.is_singular & (before > ROUNDING),
         levels,

@@ -55,9 +55,7 @@ class Estimate:
     pairs: list[Pair] = field(default_factory=list)
     seconds: float = 0.0
     findings: dict[str, Any] = field(default_factory=dict)  # of its fit, or the one that it was compared with
-    shared: list[SharedError] = field(
-        default_factory=list
-    )  # what every solution has alike, so `errors` lacks it
+    shared: list[SharedError] = field(default_factory=list)  # alike in all solutions, so not in `errors`
 
     @property
     def notice(self) -> str | None:

@@ -12,7 +12,7 @@ from hspinn_lightning.solvers.march import March
 from hspinn_lightning.solvers.refinement import Refinement
 from hspinn_lightning.solvers.replay import ROUNDING
 from hspinn_lightning.solvers.solver import Aim, Solver
-from hspinn_lightning.solvers.step_size import ALLOWED
+from hspinn_lightning.solvers.tuning import MARCHES
 
 SETTLED = 0.05
 """Patches are refined until they move by less than this share of their distance from the network."""
@@ -52,7 +52,7 @@ def _marched(probes: Probes, space: Space, allowed: float, allowance: Allowance)
     found = None
     for strictness in 1, 1e2, 1e4:
         before = allowance.left
-        march = March(space, Aim(allowed / strictness / ALLOWED[len(space.form.box)]))
+        march = March(space, Aim(allowed / strictness / MARCHES[len(space.form.box)].allowed))
         for _ in _steps(march, allowance):
             pass
         if march.end != "span":

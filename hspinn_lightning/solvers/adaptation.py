@@ -10,30 +10,23 @@ from hspinn_lightning.elements.cost import growth
 from hspinn_lightning.elements.marking import Spectra, balanced
 from hspinn_lightning.elements.space import Space
 from hspinn_lightning.geometry.surfaces import Array, Mask
+from hspinn_lightning.solvers.tuning import ROUNDS
 
-GAIN = {1: 30.0, 2: 30.0, 3: 5.0}
-"""By dimension, what a round aims to divide the indicators by."""
-SHARE = {1: 0.15, 2: 0.15, 3: 0.05}
-"""The least share of the cells that is marked. A threshold alone would feed nothing but singular corners."""
 TIE = 0.9
 """A factor on thresholds. Mirror images differ by rounding, and must not fall on both sides of one."""
-MOST_LEVELS = {1: 6, 2: 6, 3: 2}
-"""By dimension: how many more times a singular cell is halved in one round."""
-WIDEST = {1: 17, 2: 240, 3: 290}
-"""By dimension, the most unknowns that a rise of the degree may give a cell."""
 LEAST_GROWTH = 1.4
 """A round solves on all cells, so it is not worth its cost unless the space grows by this factor."""
 
 
 def mark(indicators: Array, dimension: int) -> Mask:
-    """The cells within `GAIN` of the worst, and at least the `SHARE` of all."""
-    share = np.quantile(indicators, 1 - SHARE[dimension])
-    return indicators >= TIE * min(share, indicators.max() / GAIN[dimension])
+    """The cells within a round's gain of the worst, and at least its share of all."""
+    share = np.quantile(indicators, 1 - ROUNDS[dimension].share)
+    return indicators >= TIE * min(share, indicators.max() / ROUNDS[dimension].gain)
 
 
 def layer_drop(space: Space) -> int:
     """By how much the degree starts lower in the layers around a singular place."""
-    least = max({1: space.degree, 2: 7, 3: 9}[len(space.form.box)], 2 * space.form.order)
+    least = max(ROUNDS[len(space.form.box)].layer_degree, 2 * space.form.order)
     return max(space.degree - least, 0)
 
 
@@ -46,7 +39,9 @@ def grading(norms: Sequence[float], levels: int, dimension: int) -> tuple[float,
         return 2.0, 2  # the error at a re-entrant corner halves with its cell, or nearly
     gain = max(norms[-2] / (norms[-1] or 1), 1) ** (1 / (1 + levels)) + 0.01
     return gain, min(
-        levels + 2, MOST_LEVELS[dimension], max(1, round(math.log(GAIN[2]) / math.log(gain)) - 1)
+        levels + 2,
+        ROUNDS[dimension].most_levels,
+        max(1, round(math.log(ROUNDS[2].gain) / math.log(gain)) - 1),
     )
 
 
@@ -86,7 +81,9 @@ def _uniform(spectra: Spectra, indicators: Array) -> Space | None:
         return None
     dimension, is_many = len(mesh.axes), len(mesh) >= 16
     degree = space.degree + (4 if dimension < 3 else 2)
-    if space.width(degree) > WIDEST[dimension] or mesh.is_cut.mean() > 0.1:  # cut cells have many points
+    if (
+        space.width(degree) > ROUNDS[dimension].widest or mesh.is_cut.mean() > 0.1
+    ):  # cut cells have many points
         degree = space.degree
     is_smooth = spectra.is_slow.mean() < 0.25
     if is_smooth and degree > space.degree and (not is_many or worst < 1e-4):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -25,17 +26,10 @@ from hspinn_lightning.solvers.newton import Newton, Outcome, cost_of
 from hspinn_lightning.solvers.solver import BUDGET, Aim
 from hspinn_lightning.solvers.step_size import LEAST, StepSize
 
-REMEMBERED = (1e-12, 1e-2, 1.0, 1.0)
-"""By the dimension of space: a field that decays is measured against this much of its largest amplitude."""
-LEVELS = (0, 0, 2, 0)
-"""By dimension: how many more times a cell at a singular corner is halved at once."""
 MERGE_EVERY = 6
 """The windows between two attempts to merge cells."""
-MARKED = (300, 300, 10, 10)
-"""By dimension: cells are split only within this factor of the worst. Others may just show its error."""
-HYSTERESIS = (1, 1, 2, 2)
-"""By dimension. New cells need a new factor, so they stay until one has so many times the allowed error. Then
-all are split that have more than that error over this."""
+MISFITS = 300
+"""Cells that miss the initial state are split within this factor of the worst."""
 
 
 class March(Integrator):
@@ -68,7 +62,7 @@ class March(Integrator):
 
     def _split(self, marked: Mask, coefficients: Tensor) -> Space:
         spectra = Spectra(self.space, coefficients, self.amplitudes)
-        return balanced(spectra.refined(marked, LEVELS[self.state.dimension] * spectra.is_at_corner))
+        return balanced(spectra.refined(marked, self.state.tuning.corner_levels * spectra.is_at_corner))
 
     def _start_over(self, space: Space, strictness: float) -> None:
         self.state = StepSize.at_start(self.state.dimension, self.state.stops, strictness)
@@ -89,9 +83,8 @@ class March(Integrator):
         )
         while initial:
             coefficients, misfits = self._misfits(self.space)
-            marked = _worst(misfits, self._allowed(self.state.span) / 3, MARKED[1]) | initial.missed(
-                self.space
-            )
+            marked = _worst(misfits, self._allowed(self.state.span) / 3, MISFITS)
+            marked |= initial.missed(self.space)
             if (finer := self._finer(marked, coefficients, 0.25)) is self.space:
                 break
             self.space = finer
@@ -141,14 +134,14 @@ class March(Integrator):
     def _adapt(self, newton: Newton) -> None:
         state, space, window = self.state, self.space, newton.operator.window
         allowed, found = self._allowed(window.length), self._measured_amplitudes(newton)
-        remembered = REMEMBERED[state.dimension] * found.new_tensor(state.peaks)
+        remembered = state.tuning.remembered * found.new_tensor(state.peaks)
         self.amplitudes = newton.amplitudes = torch.maximum(found, remembered)
         errors, in_time, jumps = self._errors(newton, allowed)
         in_space = errors.max()
         state.keep_to_budget(window.length, allowed, self._began_at, self.work - self._began_at)
 
-        slack = HYSTERESIS[state.dimension]
-        marked = _worst(errors, 1 / slack, MARKED[state.dimension]) & (in_space > slack)
+        slack = state.tuning.hysteresis
+        marked = _worst(errors, 1 / slack, state.tuning.marked) & (in_space > slack)
         finer = self._finer(marked, newton.iterate.coefficients)
         stretch = 0.85 * max(in_time, 1e-30) ** (-1 / space.stages)
         needs_cells = in_space > 10 and finer is not space
@@ -291,6 +284,7 @@ class March(Integrator):
         return super().state_dict() | {"second": second if self._whole else None}
 
     def restore(self, stored: Mapping[str, Any], patchwork: Patchwork, offsets: Tensor) -> None:
+        self.space = replace(self.space, stages=patchwork.weights.shape[2] - 1)  # whatever the default is now
         super().restore(stored, patchwork, offsets)
         if (second := stored.get("second")) is not None:
             self._whole, self.parts = patchwork, [Patchwork(**each).to(offsets) for each in second]

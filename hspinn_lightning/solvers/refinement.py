@@ -21,9 +21,10 @@ from hspinn_lightning.elements.oscillation import Oscillation
 from hspinn_lightning.elements.projection import project
 from hspinn_lightning.elements.space import Space, offsets_of
 from hspinn_lightning.loss.approximation import Approximation
-from hspinn_lightning.solvers.adaptation import GAIN, adapted, grading
+from hspinn_lightning.solvers.adaptation import adapted, grading
 from hspinn_lightning.solvers.newton import Newton, Outcome, cost_of
 from hspinn_lightning.solvers.solver import BUDGET, Aim, Solver
+from hspinn_lightning.solvers.tuning import ROUNDS
 
 READY, READY_CELLS = 0.02, 200
 """Continuation goes on once the indicators have a norm below this, or there are so many cells."""
@@ -75,7 +76,7 @@ class Rounds:
         ratios = [
             each[-2] / (each[-1] or math.inf) for each in (self.indicators, self.changes[1:]) if each[1:]
         ]
-        return math.prod(ratios) ** (1 / len(ratios))
+        return math.prod(ratios) ** (1 / max(len(ratios), 1))
 
 
 class Refinement(Solver):
@@ -133,7 +134,7 @@ class Refinement(Solver):
         """To below the error that this round will leave, which lies two rounds beyond the last change."""
         if self.state.continuation < 1:  # only a first guess for the next parameter
             return newton.step(1e-3, 1e-2)
-        error = min(self.state.changes, default=1) / GAIN[len(self.space.form.box)] ** 2
+        error = min(self.state.changes, default=1) / ROUNDS[len(self.space.form.box)].gain ** 2
         enough = min(max(error, 1e-10), 1e-4)
         return newton.step(enough / 3, enough)
 
@@ -165,9 +166,8 @@ class Refinement(Solver):
         self._earlier = (self.parts[0], self.offsets) if state.reached == 1 else None
         stride, state.reached = state.continuation / (state.reached or 1e-9), state.continuation
         if state.continuation == 1:
-            change = (
-                coefficients - (self._first or self._projected()).coefficients
-            )  # a resumed run has no first
+            first = self._first or self._projected()  # a resumed run has none
+            change = coefficients - first.coefficients
             fades = coefficients.new_tensor(space.mesh.fades**FADE)[:, None, None, None]
             state.changes.append(newton.operator.relative_size(change * fades, self.amplitudes))
             state.indicators.append(norm)

@@ -4,17 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 from hspinn_lightning.solvers.solver import BUDGET, Aim
-
-# These four go by the dimension of space.
-ALLOWED = (1e-4, 1e-2, 3e3, 3e4)
-"""The error that a window may have, over the tolerance."""
-FOR_ACCURACY = (1e-5, 3e-3, 0.2, 0.2)
-"""The same over the accuracy, if one is asked for."""
-BRIEF = (0, 1e-3, 3e-2, 3e-2)
-"""A window that ends n times sooner than this share of the span after the start or a switch may be n times
-as wrong. At a rough start no length would do otherwise."""
-SPENT = (2.0, 0.4, 1.5, 0.7)
-"""The share of the budget at which the allowed error gives way."""
+from hspinn_lightning.solvers.tuning import MARCHES, MarchTuning
 
 COSTLY = 4500
 """In two dimensions, a window with fewer unknowns at a moment is cheap, and is held to a lower error."""
@@ -56,6 +46,10 @@ class StepSize:
         return cls(dimension, stops, stops[0], abs(stops[-1] - stops[0]) / 8, strictness=strictness)
 
     @property
+    def tuning(self) -> MarchTuning:
+        return MARCHES[self.dimension]
+
+    @property
     def span(self) -> float:
         return abs(self.stops[-1] - self.stops[0])
 
@@ -85,13 +79,13 @@ class StepSize:
         """For a window of this length, with so many unknowns at a moment."""
         if self.front_width:  # the error of a kink in a cell of that width
             return self.front_width ** (1 + self.dimension / 2)
-        usual = ALLOWED[self.dimension] * aim.tolerance
+        usual = self.tuning.allowed * aim.tolerance
         if aim.accuracy:
-            usual = FOR_ACCURACY[self.dimension] * aim.accuracy / self.strictness
+            usual = self.tuning.for_accuracy * aim.accuracy / self.strictness
         elif self.dimension > 1:
             usual *= min(max((unknowns / COSTLY) ** 2, 1e-3), 1)
         usual = max(usual, LEAST) * self.looseness
-        brevity = BRIEF[self.dimension] * self.span / (abs(self.time - self._stretch[0]) + length)
+        brevity = self.tuning.brief * self.span / (abs(self.time - self._stretch[0]) + length)
         return min(max(usual, min(usual * brevity, MOST)), 10 * MOST)
 
     def keep_to_budget(self, length: float, allowed: float, work: float, work_a_window: float) -> None:
@@ -103,7 +97,7 @@ class StepSize:
         if len(self.lengths) < 4 or length > 1.5 * self.lengths[0]:
             coming = min(coming, 30)
         expected = max(work / (0.2 + 0.8 * self.done), work + 1.5 * coming * work_a_window)
-        excess = expected / (SPENT[self.dimension] * BUDGET)
+        excess = expected / (self.tuning.spent * BUDGET)
         if excess > 1 and allowed < MOST and not self.front_width:
             self.looseness *= min(excess, 3) ** 2
         elif excess < 0.8:

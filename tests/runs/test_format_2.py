@@ -1,8 +1,9 @@
 """What release 9774bb1 stored. Never make these files again: they stand for what users have saved.
 
 Each checkpoint holds its problem, with the exact solution. `rounds` was stopped between two rounds of
-refinement, `newton` inside a Newton solve, `march` at t = 0.75 of 2, and `fit` before its first solve had
-ended. The others are the `best.ckpt` of finished runs, with their estimates.
+refinement, `newton` inside a Newton solve, `march` at t = 0.75 of 2, `plane` in a march with six stages, and
+`fit` before its first solve had ended.
+The others are the `best.ckpt` of finished runs, with their estimates.
 """
 
 import json
@@ -21,6 +22,7 @@ RUNS = {
     "rounds": ([0.7407415979164216, 1.7241504690606202], 1e-6),
     "newton": ([-1.0000148753872005, 1.0030705029175593], 1e-6),
     "march": ([0.2861414066657267, 0.5033553631415679], 1e-5),
+    "plane": ([0.1372029110163515, 0.26097544555175556], 1e-5),
     "fit": ([0.8287726237604699, 0.2848307568429078], 1e-4),
     "fitted": ([0.8259779118815127, 0.28736418964027116], 1e-4),
     "finished": ([0.29389262614455486, 0.5590169943758546], 1e-9),

@@ -7,7 +7,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import hspinn_lightning as hs
-from hspinn_lightning.solvers import step_size
+from hspinn_lightning.solvers.tuning import MARCHES
 
 UNIT = [0, 1]
 ROD = {"x": UNIT, "t": UNIT}
@@ -175,7 +175,7 @@ def test_conditions_at_both_ends_of_time_are_solved_at_once(solve, conditions):
 
 
 def test_a_second_march_that_is_cut_short_leaves_the_first_in_place(solve, monkeypatch):
-    monkeypatch.setattr(step_size, "FOR_ACCURACY", (1e4,) * 4)  # so that the first one misses
+    monkeypatch.setitem(MARCHES, 0, MARCHES[0]._replace(for_accuracy=1e4))  # so that the first one misses
     t, pde = np.linspace(0, 40 * np.pi, 50), lambda: stated("twenty swings")
     whole = solve(pde(), accuracy=1e-8, estimate=True)
     first = next(each["step"] for each in whole.summary["history"] if each["step"])
