@@ -28,6 +28,8 @@ from hspinn_lightning.solvers.step_size import LEAST, StepSize
 
 MERGE_EVERY = 6
 """The windows between two attempts to merge cells."""
+TAIL = 10
+"""The last term of a window's series in time may be so many times the allowed error: the next is far less."""
 MISFITS = 300
 """Cells that miss the initial state are split within this factor of the worst."""
 
@@ -163,7 +165,9 @@ class March(Integrator):
     def _errors(self, newton: Newton, allowed: float) -> tuple[Array, float, float]:
         """That of each cell and that in time, over what is allowed; and the norm of the jumps."""
         errors, jumps = indicators(newton.operator, newton.iterate, self.amplitudes)
-        return errors / allowed, self._tail(newton) / (10 * allowed), jumps
+        may_grow = not (self.form.is_linear or self.state.front_width)
+        tail = TAIL / (self.state.tuning.unstable if may_grow else 1)
+        return errors / allowed, self._tail(newton) / (tail * allowed), jumps
 
     def _extremes(self, newton: Newton) -> Array:
         """(2, fields): the least and the largest value in a window."""

@@ -43,6 +43,8 @@ class MarchTuning(NamedTuple):
         hysteresis: New cells need a new factor, so they stay until one has so many times the allowed error.
             Then all are split that have more than that error over this.
         corner_levels: How many more times a cell at a singular corner is halved at once.
+        unstable: A divisor of the error in time of a nonlinear problem. Long windows damp a small ripple
+            that ought to grow, as in the wake of a cylinder.
     """
 
     allowed: float
@@ -53,13 +55,21 @@ class MarchTuning(NamedTuple):
     marked: float = 300
     hysteresis: float = 1
     corner_levels: int = 0
+    unstable: float = 1
 
 
 MARCHES = {
     0: MarchTuning(allowed=1e-4, for_accuracy=1e-5, brief=0, spent=2.0, remembered=1e-12),
     1: MarchTuning(allowed=1e-2, for_accuracy=3e-3, brief=1e-3, spent=0.4, remembered=1e-2),
     2: MarchTuning(
-        allowed=3e3, for_accuracy=0.2, brief=3e-2, spent=1.5, marked=10, hysteresis=2, corner_levels=2
+        allowed=3e3,
+        for_accuracy=0.2,
+        brief=3e-2,
+        spent=1.5,
+        marked=10,
+        hysteresis=2,
+        corner_levels=2,
+        unstable=2.5,
     ),
     3: MarchTuning(allowed=3e4, for_accuracy=0.2, brief=3e-2, spent=0.7, marked=10, hysteresis=2),
 }
