@@ -65,7 +65,13 @@ class Estimator:
         with run.team.alarm.heeded():
             run.team.poll()
             estimate = estimate_error(
-                solution, residual, run.priors(0.0), run.unpatchable, allowance, stage.form, stage.earlier
+                solution,
+                residual,
+                run.priors(0.0),
+                run.unpatchable,
+                allowance,
+                known=stage.form,
+                earlier=stage.earlier,
             )
         estimate.findings = self.findings or estimate.findings
         estimate.seconds = time.perf_counter() - clock

@@ -13,6 +13,7 @@ from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.solvers.integrator import Integrator
 from hspinn_lightning.solvers.newton import Newton, Outcome
 from hspinn_lightning.solvers.solver import Aim
+from hspinn_lightning.solvers.tuning import MARCHES
 
 ROUNDING = 1e-11
 """A relative error that rounding may cause."""
@@ -43,7 +44,7 @@ class Replay(Integrator):
         self._known, self.plan, self._most_jumps = known, list(plan), most_jumps
         self._halvings = 0  # of the window under way
         self._distances = [ROUNDING]  # from the known solution, window by window
-        self.may_damp, self.count = False, 0
+        self._peaks, self.may_damp, self.count = torch.zeros_like(self.amplitudes), False, 0
 
     @property
     def time(self) -> float:
@@ -56,7 +57,11 @@ class Replay(Integrator):
 
     def _measured(self, newton: Newton) -> Newton:
         self._guess = newton.iterate.coefficients
-        self.amplitudes = newton.amplitudes = newton.operator.amplitudes(newton.iterate, self.amplitudes)
+        found = newton.operator.amplitudes(newton.iterate, self.amplitudes)
+        # As in the first march, so that the jumps of the two can be compared.
+        self._peaks = torch.maximum(self._peaks, found)
+        remembered = MARCHES[len(self.space.form.box)].remembered * self._peaks
+        self.amplitudes = newton.amplitudes = torch.maximum(found, remembered)
         return newton
 
     def _solve(self, newton: Newton) -> Outcome:
@@ -64,8 +69,8 @@ class Replay(Integrator):
         error = min(self.plan[self.count].jumps, 1e-3)
         enough = max(0.03 * error, ROUNDING)
         if self.space.is_diagonalised:  # corrections are dear, and a fresh factor would be no better
-            enough = max(enough, ITERATED * self._distances[-1] / math.sqrt(len(self.plan)))
-            return newton.step(enough, 3 * enough, most_factors=1)
+            goal = max(enough / 10, ITERATED * self._distances[-1] / math.sqrt(len(self.plan)))
+            return newton.step(goal, 3 * max(goal, enough), most_factors=1)
         return newton.step(1e-3 * error, enough, most_factors=4)
 
     def _retreat(self, newton: Newton) -> None:
