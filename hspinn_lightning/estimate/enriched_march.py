@@ -37,8 +37,8 @@ ROUGH_SATURATION = 0.7
 """Waves keep the roughness of their start, and both marches lose nearly the same short ones."""
 CORRECTIONS = {False: 3, True: 6}
 """In a window, by whether its factor has a single shift."""
-FOR_A_FINER = 4
-"""A march of one degree more may take so many allowances. A coarser one can overstate the error 30 times."""
+MOST_ALLOWANCES = 4
+"""For any but the best choice. Each worse one overstates the error more, a coarser one up to 30 times."""
 OVERDRAFT = 1.5
 """Allowances that a march under way may take beyond its own. A nonlinear one can cost twice its forecast."""
 
@@ -74,7 +74,7 @@ def enrich_march(solution: Approximation, form: Form, allowance: Allowance) -> C
         return _replayed(solution, space, plan, allowance)
 
     for space, pieces, by in _choices(typical):
-        if (needed := work(space, pieces)) < allowance.left * (FOR_A_FINER if by == 1 else 1):
+        if (needed := work(space, pieces)) < allowance.left * (1 if by == RAISES[0] else MOST_ALLOWANCES):
             allowance.left = max(allowance.left, needed)
             found, may_damp = marched(space, pieces)
             if by < 0:

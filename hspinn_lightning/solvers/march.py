@@ -142,7 +142,7 @@ class March(Integrator):
         in_space = errors.max()
         state.keep_to_budget(window.length, allowed, self._began_at, self.work - self._began_at)
 
-        slack = state.tuning.hysteresis
+        slack = state.tuning.hysteresis if self.form.dissipates else 1  # waves keep every error
         marked = _worst(errors, 1 / slack, state.tuning.marked) & (in_space > slack)
         finer = self._finer(marked, newton.iterate.coefficients)
         stretch = 0.85 * max(in_time, 1e-30) ** (-1 / space.stages)
