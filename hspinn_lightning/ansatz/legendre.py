@@ -12,6 +12,8 @@ from torch import Tensor
 
 Orders = tuple[int, ...]
 """How often each axis is differentiated."""
+CACHED = 2**16
+"""The entries of a table that are computed at once, so that their factors stay in a processor's cache."""
 
 
 @cache
@@ -66,12 +68,14 @@ def basis_functions(position: Tensor, degree: int, orders: Sequence[Orders]) -> 
     *shape, dimension = position.shape
     if not dimension:
         return position.new_ones(*shape, len(orders), 1)
-    plain = _polynomials(position.reshape(-1, dimension).T.contiguous(), degree)
-    factors = (
-        plain[:, axis].T @ plain.new_tensor(_factors(degree, tuple(orders), axis)).T
-        for axis in range(dimension)
-    )
-    return reduce(Tensor.mul_, factors).view(*shape, len(orders), len(exponents(dimension, degree)))
+    plain = _polynomials(position.reshape(-1, dimension).T.contiguous(), degree).permute(1, 2, 0)
+    factors = [plain.new_tensor(_factors(degree, tuple(orders), axis)).T for axis in range(dimension)]
+    found = plain.new_empty(plain.shape[1], factors[0].shape[1])
+    step = len(found) + 1 if found.is_cuda else CACHED // found.shape[1] + 1
+    for start in range(0, len(found), step):
+        some = slice(start, start + step)
+        found[some] = reduce(Tensor.mul_, map(torch.matmul, plain[:, some], factors))
+    return found.view(*shape, len(orders), len(exponents(dimension, degree)))
 
 
 def as_series(weights: Tensor, dimension: int, degree: int) -> Tensor:

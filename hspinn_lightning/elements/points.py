@@ -119,7 +119,10 @@ def _thinned(mesh: Mesh, points: Points) -> Points:
     # A curved piece needs more points than a flat face, since it varies along one more axis.
     most = MOST_POINTS[axes] * (mesh.degree + EXTRA_POINTS) ** ((axes + points.dimension) / 2)
     normals = np.column_stack([points.columns[0][normal(x).name] for x in mesh.form.box])
-    kept, weights = thinned(points.block, points.places[0], points.weights, round(most), normals=normals)
+    # The conserving moments must stay exact, since a slender part magnifies what they leak. They are those of
+    # a linear function times a flux, or times its divergence.
+    degree = mesh.degree - (points.dimension == axes)
+    kept, weights = thinned(points.block, points.places[0], points.weights, round(most), degree, normals)
     return points if len(kept) == len(points.block) else points.only(kept)._replace(weights=weights)
 
 

@@ -5,7 +5,7 @@ boxes of a call alike, and has measure 1. `order` counts the Gauss points along 
 Where facets pass through a box, its rule has a bounded number of points and is good to about 1e-5.
 
 A `rough` rule is for least squares, which needs points that are well spread more than exact integrals. It is
-several times cheaper. At order 7 it is good to about 1e-6 and, among facets, only for cubic polynomials.
+several times cheaper. At order 7 it is good to about 1e-6 and, among facets, up to the total degree 5.
 """
 
 import itertools
@@ -133,7 +133,7 @@ def _thinned(rule: Rule, low: Array, high: Array, order: int, levels: Sequence[L
     parts = unique_rows(np.column_stack([rule.box, *signs]))[1] if levels and len(rule.box) else rule.box
     is_surface = bool(rule.normals.any())
     most = max(int(2.5 * order ** (int(free_axes(low, high).sum()) - is_surface)), 16)
-    degree = 3 if rough else 2 * order // 3 + 1 if is_surface else order
+    degree = 2 * order // 3 + 1 if is_surface else order - 2 * rough
     kept, weights = thinned(parts, rule.points, rule.weights, most, degree, rule.normals)
     return Rule(rule.box[kept], rule.points[kept], weights, rule.normals[kept])
 

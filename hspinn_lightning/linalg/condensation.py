@@ -51,12 +51,17 @@ class CellMatrices:
         self.is_model = pattern.is_mine & (models == np.arange(pattern.cells))
         self.position, heights = np.full(pattern.rows + 1, -1), dict.fromkeys(pattern.widths.tolist(), 0)
         for stack in pattern.stacks:
-            rows, start = stack.rows[self.is_model[stack.cells]], heights[stack.width]
+            rows, start = stack.rows[self.stored(stack)], heights[stack.width]
             self.position[rows.ravel()] = start + np.arange(rows.size)
             self._starts.append(start)
             heights[stack.width] += rows.size
         # Each table has a spare last row, which takes the rows that are not used.
         self.tables = {width: like.new_zeros(height + 1, width) for width, height in heights.items()}
+
+    def stored(self, stack: Stack) -> Numbers:
+        """The positions of a stack's models, in the order of their matrices: those for fewer cells first."""
+        own = np.flatnonzero(self.is_model[stack.cells])
+        return own[np.argsort(np.bincount(self.models)[stack.cells[own]], kind="stable")]
 
     def stacks(self) -> Iterator[tuple[Stack, Tensor]]:
         """Each stack with the matrices of its models, as (models, height, width)."""
@@ -88,16 +93,17 @@ class Condensed(NamedTuple):
 def condense(matrices: CellMatrices, damping: np.ndarray) -> Iterator[Condensed]:
     """Overwrites each M with its Q. `damping` is each cell's Tikhonov term, relative to a column's norm."""
     for stack, q in matrices.stacks():
-        models = stack.cells[matrices.is_model[stack.cells]]
+        models = stack.cells[matrices.stored(stack)]
         r, diagonals = _factorise(q, damping[models], matrices.pattern)
-        kinds = np.searchsorted(models, matrices.models[stack.cells])
+        kinds = np.argsort(models)[np.searchsorted(np.sort(models), matrices.models[stack.cells])]
         counts = np.bincount(kinds)
         is_shared = (counts > 1) & (counts * q[0].numel() >= SHARED)
         parts: list[tuple[np.ndarray, int | slice | np.ndarray]] = [
-            (kinds == kind, kind) for kind in np.flatnonzero(is_shared).tolist()
+            (np.flatnonzero(kinds == kind), kind) for kind in np.flatnonzero(is_shared).tolist()
         ]
-        if (others := ~is_shared[kinds]).any():
-            parts.append((others, slice(None) if len(models) == len(kinds) else kinds[others]))
+        if len(others := np.flatnonzero(~is_shared[kinds])):
+            is_each_single = counts[kinds[others]].max() == 1  # then their matrices lead, and need no copy
+            parts.append((others, slice(len(others)) if is_each_single else kinds[others]))
         for chosen, index in parts:
             rows, faces = (torch.from_numpy(each[chosen]).to(q.device) for each in (stack.rows, stack.faces))
             yield Condensed(stack.cells[chosen], rows, faces, q[index], r[index], diagonals[index])

@@ -5,6 +5,8 @@ are eliminated exactly, and the high ones H are found by conjugate gradients on 
 S_HH - S_HL S_LL⁻¹ S_LH, with each face's own block of S as the preconditioner. The number of iterations then
 does not grow with the number of cells. This is iterative substructuring for elements of high order (Babuška,
 Craig, Mandel and Pitkäranta 1991). If all moments count as low, it is a direct solver.
+
+A rank iterates on the faces of its own cells. Only those between two ranks are exchanged.
 """
 
 from collections.abc import Iterator, Sequence
@@ -34,8 +36,16 @@ class FaceSystem:
         self.dissection, self._groups, self._like = dissection, groups, like
         self._pattern, self._team = dissection.pattern, dissection.pattern.team
         self._number = torch.from_numpy(dissection.number).to(like.device)
-        self._is_high = (self._number < dissection.size).logical_not().to(like)[:, None]
-        self._is_high[-1] = 0
+        is_high, ranks = (
+            dissection.number[:-1] == dissection.size,
+            self._pattern.ranks[self._pattern.face_cells],
+        )
+        self._own_sides = (ranks == self._team.rank).sum(0)  # of each face
+        self._is_between = ranks[0] != ranks[1]
+        sides, is_between = np.repeat([self._own_sides, self._is_between], self._pattern.face_sizes, axis=1)
+        self._between = torch.from_numpy(np.flatnonzero(is_high * is_between)).to(like.device)
+        # A face between two ranks counts half on each.
+        self._shares = like.real.new_tensor(np.append(is_high * sides / 2, 0))[:, None]
         self._low = [self._low_rows(group) for group in groups]
         self.by_qr = by_qr
         self._direct = Multifrontal(dissection, dict(self._fronts()), like, by_qr)
@@ -80,9 +90,9 @@ class FaceSystem:
 
         `right` is (face unknowns + 1, k), and holds the terms of this rank's cells.
         """
-        reduced = self._team.sum(self._add_cells(right.clone(), self._lifted(self._low_part(right), None)))
-        for high, left in conjugate_gradients(self._schur, self._smoothed, reduced * self._is_high):
-            yield high, float(self._team.agree(left))
+        reduced = self._add_cells(right.clone(), self._lifted(self._low_part(right), None))
+        for high, left in conjugate_gradients(self._schur, self._smoothed, self._dot, self._joined(reduced)):
+            yield high, float(left)
 
     def completed(self, right: Tensor, high: Tensor | None) -> Tensor:
         """The high moments with the low ones that go with them, on the faces of this rank's cells."""
@@ -121,35 +131,39 @@ class FaceSystem:
 
     def _schur(self, high: Tensor) -> Tensor:
         """The Schur complement's product. Each face has two cells, so the identities sum to 2 I."""
-        self._team.poll()
+        self._team.poll_alone()
         restricted = self._restricted(high)
         low = self._add_coupling(high.new_zeros(self.dissection.size + 1, high.shape[1]), restricted)
         total = self._add_cells(torch.zeros_like(high), self._lifted(low, restricted))
-        return (2 * high - self._team.sum(total)) * self._is_high
+        return 2 * high - self._joined(total)
+
+    def _joined(self, terms: Tensor) -> Tensor:
+        """From the terms of this rank's cells, the sums at the high moments of their faces; in place."""
+        terms[self._between] = self._team.sum(terms[self._between])
+        return terms.mul_(self._shares > 0)
+
+    def _dot(self, a: Tensor, b: Tensor) -> Tensor:
+        return self._team.sum(torch.linalg.vecdot(a, b * self._shares, dim=0).real.contiguous())
 
     def _smoothed(self, residual: Tensor) -> Tensor:
         """One step of the block Jacobi method."""
         found = torch.zeros_like(residual)
         for unknowns, inverses in self._face_inverses:
             found[unknowns] = times(inverses, residual[unknowns])
-        return self._team.sum(found) * self._is_high
+        return found.mul_(self._shares > 0)
 
     @cached_property
     def _face_inverses(self) -> list[tuple[Tensor, Tensor]]:
-        """For each size of face: the unknowns of those that this rank owns, and their inverse blocks."""
+        """For each size of face: the unknowns of those at this rank's cells, and their inverse blocks."""
         pattern, found = self._pattern, []
         starts = np.cumsum(pattern.face_sizes) - pattern.face_sizes
-        ranks = pattern.ranks[pattern.face_cells]
         for size in np.unique(pattern.face_sizes).tolist():
-            is_between = ranks[0] != ranks[1]
-            faces = np.flatnonzero(
-                (pattern.face_sizes == size) & (is_between | (ranks[0] == self._team.rank))
-            )
+            faces = np.flatnonzero((pattern.face_sizes == size) & (self._own_sides > 0))
             blocks = self._face_blocks(starts[faces], size)
-            if len(between := np.flatnonzero(is_between[faces])):
-                blocks[between] = self._team.sum(blocks[between])
-                mine = np.flatnonzero(ranks[0, faces] == self._team.rank)
-                faces, blocks = faces[mine], blocks[mine]
+            if len(between := np.flatnonzero((pattern.face_sizes == size) & self._is_between)):
+                sums, own = blocks.new_zeros(len(between), size, size), np.isin(faces, between)
+                sums[places := np.searchsorted(between, faces[own])] = blocks[np.flatnonzero(own)]
+                blocks[np.flatnonzero(own)] = self._team.sum(sums)[places]
             blocks.diagonal(dim1=1, dim2=2).add_(2 + SHIFT)
             for some in blocks.split(max(1, BATCH // size**2)):
                 some.copy_(torch.cholesky_inverse(torch.linalg.cholesky_ex(some)[0]))

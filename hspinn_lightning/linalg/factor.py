@@ -199,7 +199,10 @@ class Factor:
             self.work, self.iterations = self.work + each, self.iterations + 1
             if not left > tolerance or count == MOST_ITERATIONS:
                 return self.faces.completed(right, high)
-            if count % PATIENCE == 0 and (more := self._better(left ** (1 / count), each)):
+            if count % PATIENCE:
+                continue
+            self.pattern.team.poll()
+            if more := self._better(left ** (1 / count), each):
                 self.work += more.dissection.work
                 self._eliminate(more, self.faces.by_qr)
                 break

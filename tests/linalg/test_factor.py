@@ -63,7 +63,7 @@ class Problem:
     def factor(self, degree, **options):
         matrices = CellMatrices(self.pattern, self.models, self.dense)
         for stack, models in matrices.stacks():
-            own = matrices.is_model[stack.cells]
+            own = matrices.stored(stack)
             models[:] = self.by_cells[stack.rows[own], stack.cells[own, None], : stack.width]
         elimination = Elimination(Dissection(self.pattern, degree))
         return Factor(matrices, np.full(CELLS, 1e-15), elimination, **options)
@@ -136,7 +136,7 @@ def test_a_border_adds_a_constant_and_holds_an_integral_exactly():
 def test_conjugate_gradients_end_after_as_many_steps_as_there_are_eigenvalues():
     diagonal = torch.tensor([1.0, 4, 4, 9, 1, 9], dtype=torch.float64)[:, None]
     right = torch.stack([torch.arange(1.0, 7), torch.zeros(6)], dim=1).double()
-    iterates = conjugate_gradients(lambda x: diagonal * x, torch.clone, right)
+    iterates = conjugate_gradients(lambda x: diagonal * x, torch.clone, lambda a, b: (a * b).sum(0), right)
     lefts = [float(next(iterates)[1]) for _ in range(2)]
     solution, left = next(iterates)
     assert min(lefts) > 0.01 and left < 1e-13 and close(solution, right / diagonal)
