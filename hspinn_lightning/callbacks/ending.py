@@ -53,8 +53,10 @@ class Ending(Callback):
             raise KeyboardInterrupt
         self._alarm.signal = number
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: RunModule, *_: Any) -> None:  # type: ignore[override]
-        if pl_module.run.team.any(self._alarm.rings, pl_module.run.x.data):
+    def on_train_batch_end(self, trainer: Trainer, pl_module: RunModule, outputs: Any, *_: Any) -> None:  # type: ignore[override]
+        if not outputs.get("next_is_brief") and pl_module.run.team.any(
+            self._alarm.rings, pl_module.run.x.data
+        ):
             stop(trainer)
 
     def _reason(self, trainer: Trainer) -> str:

@@ -36,6 +36,7 @@ class Comparison(NamedTuple):
     trouble: str | None = None  # why it cannot be trusted, if it cannot
     is_coarser: bool = False  # whether it is the worse of the two, since nothing better could be afforded
     findings: dict[str, Any] | None = None  # of its fit to the readings, if it made its own
+    lowers_residuals: bool = False  # whether the better of the two is already known to do so
 
     def as_coarser(self, trust: float = 0.0) -> "Comparison":
         """For one whose indicators are `saturation` times those of the given solution.

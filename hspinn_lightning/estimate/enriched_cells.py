@@ -28,7 +28,9 @@ TRUST = 1 / 3
 LEVELS = 2
 """A higher degree gains little at a singular place, so cells there are graded by so many levels."""
 MOST_GAIN = 9
-"""A round that gained more than this tells less of the error that is left than a lower degree does."""
+"""A round that gained more than this tells too little of the error that is left."""
+KEPT = 0.9
+"""A round refines few cells, so it counts as progress if it leaves less than this of a median residual."""
 
 Earlier = tuple[Approximation, float]
 """The solution of the round before, and about how many times as wrong that is."""
@@ -56,7 +58,7 @@ def enrich_cells(
     space = _affordable(own, [enriched(graded, by) for by in RAISES if by > 0], allowance)
     if is_coarser := not space:
         if earlier and _serves(earlier, solution, own):
-            return Comparison(*earlier).as_coarser()
+            return Comparison(*earlier, lowers_residuals=True).as_coarser()
         # The cheapest is taken in any case: it costs less than the last round did.
         space = _affordable(own, [_coarser(own, 1)], allowance) or _coarser(own, 2)
     assert space
@@ -81,10 +83,9 @@ def enrich_cells(
 
 def _serves(earlier: Earlier, solution: Approximation, own: Space) -> bool:
     """Not in a fit, where a round also moves what is fitted; nor if the last round left most cells alone."""
-    most = MOST_GAIN if _may_drop(own, 1) else np.inf  # merged cells would tell still less
-    if solution.formulation.problem.observations or not COARSER[0] < earlier[1] < most:
+    if solution.formulation.problem.observations or not COARSER[0] < earlier[1] < MOST_GAIN:
         return False
-    return not own.team.any(keeps_residuals(solution, earlier[0]), solution.x)
+    return not own.team.any(keeps_residuals(solution, earlier[0], KEPT), solution.x)
 
 
 def _affordable(own: Space, spaces: list[Space], allowance: Allowance) -> Space | None:
@@ -94,14 +95,9 @@ def _affordable(own: Space, spaces: list[Space], allowance: Allowance) -> Space 
     return next((each for each in likely if solve_work(each) < allowance.left), None)
 
 
-def _may_drop(own: Space, by: int) -> bool:
-    """Whether a degree that is lower by so much could still conserve the first moments."""
-    return own.degree - by >= FIRST_MOMENTS_FROM[len(own.form.box)]
-
-
 def _coarser(own: Space, by: int) -> Space:
-    """With a lower degree, or else with merged cells."""
-    if _may_drop(own, by):
+    """With a lower degree or, if that could no longer conserve the first moments, with merged cells."""
+    if own.degree - by >= FIRST_MOMENTS_FROM[len(own.form.box)]:
         return enriched(own, -by)
     tree, kept = own.tree, set(own.form.first_tree.forks())
     for _ in range(1 + by):

@@ -258,7 +258,8 @@ def _trusted_factor(
             "no better solution was found to compare with, at a cost in keeping with the training's"
         )
     pair = (solution, comparison.solution) if comparison.is_coarser else (comparison.solution, solution)
-    is_stuck = distance < 10 * THRESHOLD and not (form and stays_rough(form)) and keeps_residuals(*pair)
+    is_exempt = comparison.lowers_residuals or form and stays_rough(form)
+    is_stuck = distance < 10 * THRESHOLD and not is_exempt and keeps_residuals(*pair)
     if allowance.team.any(is_stuck, solution.x):
         raise NoEstimate(
             "an enriched space leaves the residuals as large, so the problem may have no solution"

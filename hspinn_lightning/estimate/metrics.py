@@ -1,6 +1,7 @@
 """Errors as torchmetrics metrics, which sum over ranks."""
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 from torchmetrics import Metric
 
@@ -13,7 +14,7 @@ class FieldError(Metric):
     peaks: Tensor
 
     def __init__(self, like: Tensor) -> None:
-        super().__init__()
+        super().__init__(dist_sync_fn=_of_all_ranks)
         self.add_state("squares", like.new_zeros(2), dist_reduce_fx="sum")
         self.add_state("peaks", like.new_zeros(2), dist_reduce_fx="max")
         self.to(like.device)
@@ -32,3 +33,10 @@ class FieldError(Metric):
             "max_abs": self.peaks[0],
             "norm": self.squares[0].sqrt(),
         }
+
+
+def _of_all_ranks(state: Tensor, group: dist.ProcessGroup | None = None) -> list[Tensor]:
+    """In one exchange. The default takes three, since it allows for shapes that differ."""
+    every = [torch.empty_like(state) for _ in range(dist.get_world_size(group))]
+    dist.all_gather(every, state, group)
+    return every

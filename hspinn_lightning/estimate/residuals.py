@@ -80,15 +80,15 @@ def measure(solution: Approximation, count: int | None = None) -> Measured:
     return Measured(residuals, medians, large, is_trivial)
 
 
-def keeps_residuals(better: Approximation, worse: Approximation) -> bool:
-    """Whether some term is large in both solutions, and about equally so.
+def keeps_residuals(better: Approximation, worse: Approximation, share: float = 0.8) -> bool:
+    """Whether some term is large in both solutions, and the better one keeps this `share` of it.
 
     Where there is no solution, all spaces agree on the same compromise. Its residual is large throughout,
     whereas that of a singular place leaves the median small.
     """
     large = {term: size for term, size in measure(better, 2048).medians.items() if size > THRESHOLD}
     before = measure(worse, 2048).medians if large else {}
-    return any(size > 0.8 * before.get(term, np.inf) for term, size in large.items())
+    return any(size > share * before.get(term, np.inf) for term, size in large.items())
 
 
 def _measured(values: Array, prior: FieldScale, most: float) -> FieldScale:

@@ -4,7 +4,8 @@ So the ranks share a round out, and the answer is the same for any number of the
 member: a node of the grid, a fresh one that measures the error, or at last the best design.
 """
 
-from collections.abc import Callable, Mapping
+from collections import ChainMap
+from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -12,7 +13,6 @@ from typing import Any
 
 import numpy as np
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
 from hspinn_lightning.ansatz.blend import Blend
@@ -24,16 +24,17 @@ from hspinn_lightning.families.fresh_members import (
     MOST,
     Fresh,
     as_fresh,
+    field_widths,
     fresh_member,
     member_errors,
     of_members,
     quantity_gaps,
 )
 from hspinn_lightning.families.member_solver import SETTING_UP, Cells, MemberSolver, Unsolved
-from hspinn_lightning.families.member_store import MemberStore
+from hspinn_lightning.families.member_store import MemberStore, Pending
 from hspinn_lightning.families.moving_borders import motion_of
 from hspinn_lightning.families.optimum import best_design
-from hspinn_lightning.families.sparse_grid import SparseGrid
+from hspinn_lightning.families.sparse_grid import Levels, SparseGrid
 from hspinn_lightning.geometry.places import Section
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.optim.team import Team
@@ -45,8 +46,8 @@ Task = tuple[str, Any]
 fresh one whose own error is estimated too."""
 Round = tuple[list[Task], float | None, str | None, bool]
 """The next `queue`, `error`, `end` and `is_searched` of the record."""
-Finish = Callable[[], dict[str, Any]]
-"""Called in a member's turn by the rank that solved it: what all ranks need of it."""
+Result = dict[str, Any]
+"""What all ranks need of a member: its `work`, and its `failure` or what it gave."""
 
 PROBES = 2048
 """The points at which a member is compared."""
@@ -86,11 +87,9 @@ class Family:
         self.grid, self.record = SparseGrid.empty(self.problem.distributions), Record(aim.of_members)
         self.record.queue = [("node", index) for index in self.grid.proposed(1)]
         self.store = MemberStore(self.solver)
-        self._ahead: list[Finish | None] = []  # for the next tasks, which are solved; None if by another rank
-        self._turn = 0  # how many of those were taken in already
-        self._before: tuple[Blend | None, int] | None = (
-            None  # the interpolant and its nodes before this round
-        )
+        self._ahead: list[tuple[int, Result]] = []  # for the next tasks: the rank that solved each, and how
+        self._pending: dict[Levels, Pending] = {}  # the nodes among those that this rank solved
+        self._before: tuple[Blend | None, int] | None = None  # before this round: the interpolant, its nodes
 
     @property
     def blend(self) -> Blend | None:
@@ -106,25 +105,31 @@ class Family:
     def is_in_round(self) -> bool:
         return self._before is not None
 
+    @property
+    def has_solved_ahead(self) -> bool:
+        return bool(self._ahead)
+
     @torch.no_grad()
     @np.errstate(all="ignore")
     def step(self, left: float) -> None:
         """No more members are solved ahead than there are steps `left`."""
-        queue, team = self.record.queue, self.team
+        queue = self.record.queue
         self._before = self._before or (self.blend, len(self.grid.indices))
-        if not self._ahead:
-            each = max(WORK_AHEAD * self.record.solved // (self.record.work or 1), 1) if team.size > 1 else 1
-            tasks = enumerate(queue[: int(min(each * team.size, max(left, 1)))])
-            ahead = [self._solved(task) if k % team.size == team.rank else None for k, task in tasks]
-            team.poll()
-            self._ahead, self._turn = ahead, 0
-        result = _from_rank(team, self._turn % team.size, self._ahead.pop(0))
-        self._turn += 1
-        self._take(queue.pop(0), result)
+        self._ahead = self._ahead or self._solved_ahead(left)
+        self._take(queue.pop(0), *self._ahead.pop(0))
         vars(self).pop("solution", None)
         if not queue:
             self._before = None
             self.plan()
+
+    def _solved_ahead(self, left: float) -> list[tuple[int, Result]]:
+        team, record, self._pending = self.team, self.record, {}
+        each = max(WORK_AHEAD * record.solved // (record.work or 1), 1) if team.size > 1 else 1
+        tasks = record.queue[: int(min(each * team.size, max(left, 1)))]
+        own = {k: (team.rank, self._solved(tasks[k])) for k in team.dealt(len(tasks))}
+        team.poll()
+        every = ChainMap(*team.gather_objects(own))
+        return [every[k] for k in range(len(tasks))]
 
     # One rank's part
 
@@ -134,7 +139,7 @@ class Family:
             return fresh_member(self.problem, self.untrained.formulation.settings.seed, which)
         return self.grid.member(which) if kind == "node" else which
 
-    def _solved(self, task: Task) -> Finish:
+    def _solved(self, task: Task) -> Result:
         (kind, which), record, solver, near = task, self.record, self.solver, None
         guess, count = self._before or (None, 0)
         if kind == "node" and count:
@@ -147,14 +152,14 @@ class Family:
             )
             prepared = self.store.prepared(solved, self._probes) if kind == "node" else None
         except Unsolved as failure:
-            return partial(dict, failure=str(failure), work=SETTING_UP)
+            return {"failure": str(failure), "work": SETTING_UP}
         result = {"work": solved.work, "quantities": solved.quantities, "cells": tuple(solved.cells)}
         if prepared:
-            return lambda: result | self.store.fitted(prepared, record.accuracy)
-        if kind != "design":
+            self._pending[which], result["offer"] = prepared, prepared.offer
+        elif kind != "design":
             allowance = Allowance(max(3 * solved.work, 4 * SECOND), solver.team, solver.memory)
             result["fresh"] = as_fresh(solved, self._probes, allowance if kind == "examined" else None)
-        return lambda: result
+        return result
 
     @cached_property
     def _probes(self) -> dict[str, Tensor]:
@@ -163,7 +168,7 @@ class Family:
 
     # What all ranks do
 
-    def _take(self, task: Task, result: Mapping[str, Any]) -> None:
+    def _take(self, task: Task, rank: int, result: Result) -> None:
         (kind, which), record = task, self.record
         record.work += result["work"]
         record.is_searched |= kind == "design"
@@ -183,7 +188,12 @@ class Family:
         record.solved += 1
         if kind == "node":
             record.cells.append(Cells(*result["cells"]))
-            self.store.add(self.grid, which, result, record.accuracy)
+            offer, pending = result["offer"], self._pending.pop(which, None)
+            if not self.store.takes(offer, record.accuracy):
+                offer = self.team.from_rank(
+                    rank, lambda: pending and self.store.fitted(pending, record.accuracy)
+                )
+            self.store.add(self.grid, which, offer, record.accuracy)
         elif kind == "design":
             record.design = {"parameters": which, "quantities": result["quantities"].tolist()}
         else:
@@ -194,10 +204,11 @@ class Family:
         record, count, interpolant = self.record, len(self.grid.indices), self.store.interpolant
         error, end = record.error, record.end
         if interpolant and record.fresh and may_end and not end:
-            (error, mean), before = self._errors(count), self._errors(round(EARLIER * count))[1]
+            widths = field_widths(self.solution, record.fresh)
+            (error, mean), (_, before) = (self._errors(n, widths) for n in (count, round(EARLIER * count)))
             end = self.aim.reason_to_end(count, error, before / (mean or 1), record.work)
             end = "memory" if interpolant.modes.nbytes / 2**30 > self.solver.memory / 8 else end
-        plan = _from_rank(self.team, 0, partial(self._next_round, error, end))
+        plan = self.team.from_rank(0, partial(self._next_round, error, end))
         record.queue, record.error, record.end, record.is_searched = plan
         record.drawn += self._fresh_queued
 
@@ -205,13 +216,13 @@ class Family:
     def _fresh_queued(self) -> int:
         return sum(kind in ("fresh", "examined") for kind, _ in self.record.queue)
 
-    def _errors(self, nodes: int) -> tuple[float, float]:
+    def _errors(self, nodes: int, widths: Tensor) -> tuple[float, float]:
         """Of the interpolant of the first nodes: on the worst fresh member, and in the mean over them."""
         interpolant, fresh, floor = self.store.interpolant, self.record.fresh, self.record.accuracy
         part = of_members(self.solution, np.arange(len(self.grid.indices)) < nodes)
         blend = part.network.patchwork
         assert interpolant and isinstance(blend, Blend)
-        fields, quantities = member_errors(part, fresh, self.team), quantity_gaps(blend, fresh)
+        fields, quantities = member_errors(part, fresh, widths, self.team), quantity_gaps(blend, fresh)
         return (
             interpolant.error(float(fields.max()), quantities.amax(0), floor),
             interpolant.error(float(fields.mean()), quantities.mean(0), floor),
@@ -256,11 +267,3 @@ class Family:
         self.record = Record(**stored["record"])
         self.record.cells = [Cells(*each) for each in self.record.cells]
         self.store.restore(stored["store"])
-
-
-def _from_rank(team: Team, rank: int, compute: Callable[[], Any] | None) -> Any:
-    """What one rank computes, on all of them."""
-    found = [compute() if compute and team.rank == rank else None]
-    if team.size > 1:
-        dist.broadcast_object_list(found, src=rank)
-    return found[0]

@@ -89,9 +89,13 @@ def errors_on(solution: Approximation, every: Sequence[Fresh]) -> Errors:
     return found
 
 
-def member_errors(solution: Approximation, every: Sequence[Fresh], team: Team) -> Tensor:
-    """(members,): the error of each one's worst field, over that field's range. The ranks share them out."""
-    errors, widths = solution.x.new_zeros(len(every)), torch.from_numpy(_sizes(solution, every)[1])
+def field_widths(solution: Approximation, every: Sequence[Fresh]) -> Tensor:
+    return torch.from_numpy(_sizes(solution, every)[1])
+
+
+def member_errors(solution: Approximation, every: Sequence[Fresh], widths: Tensor, team: Team) -> Tensor:
+    """(members,): the error of each one's worst field, over that field's width. The ranks share them out."""
+    errors = solution.x.new_zeros(len(every))
     for k in range(team.rank, len(every), team.size):
         errors[k] = (_gaps(solution, every[k]).square().mean(1).sqrt() / widths).max()
     return team.sum(errors).nan_to_num(math.inf, math.inf)

@@ -20,6 +20,9 @@ from hspinn_lightning.families.member_solver import MemberSolver, Solved, Unsolv
 from hspinn_lightning.families.moving_borders import motion_of
 from hspinn_lightning.families.sparse_grid import Levels, SparseGrid
 
+Offer = dict[str, Any]
+"""A member on some common cells, as tensors and plain data that pass between the ranks."""
+
 
 class Pending(NamedTuple):
     """A member, as far as it can be stored before its turn has come."""
@@ -28,9 +31,26 @@ class Pending(NamedTuple):
     sizes: Tensor  # of its fields
     projection: Projection  # on the common cells as they were then
 
+    @property
+    def offer(self) -> Offer:
+        cells, coefficients, in_space, in_time = self.projection
+        layout = {"tree": cells.space.tree.plain(), "degree": cells.space.degree, "times": list(cells.times)}
+        return {
+            "coefficients": coefficients,
+            "quantities": self.solved.quantities,
+            "error": self.solved.error,
+            "sizes": self.sizes.tolist(),
+            "misfits": (in_space.sum(1) + in_time.sum(1)).sqrt().tolist(),
+            "stalled_at": 0.0,  # the relative misfit, if splitting could not lower it enough
+            "layout": layout | {"masked": cells.masked},
+        }
+
 
 class MemberStore:
-    """The rank that solved a member calls `prepared` and, in its turn, `fitted`. Then all ranks `add` it."""
+    """The rank that solved a member has it `prepared`, and all ranks `add` its offer in its turn.
+
+    If the store no longer `takes` that offer, the same rank makes one that is `fitted`.
+    """
 
     def __init__(self, solver: MemberSolver) -> None:
         self._solver, self._like = solver, solver.untrained.x
@@ -49,33 +69,34 @@ class MemberStore:
         sizes = torch.maximum(2 * values.std(1), CONSTANT * (values.abs().amax(1) + expected))
         return Pending(solved, sizes, (self._common or _first_cells(solved)).projected(solved.sampled))
 
-    def fitted(self, prepared: Pending, accuracy: float) -> dict[str, Any]:
-        """What `add` needs, as tensors and plain data."""
+    def takes(self, offer: Offer, accuracy: float) -> bool:
+        """Whether a member fits the common cells as it is. Plain numbers make all ranks decide alike."""
+        if not self._layout or _key(self._layout) != _key(offer["layout"]):
+            return False
+        sizes = map(max, offer["sizes"], self.sizes)
+        misfit = math.hypot(*(each / size for each, size in zip(offer["misfits"], sizes, strict=True)))
+        return misfit <= max(accuracy, offer["error"] / 2, self.misfit)
+
+    def fitted(self, prepared: Pending, accuracy: float) -> Offer:
+        """On common cells that are split as far as this member needs."""
         solved, sizes, early = prepared
         sizes = torch.maximum(sizes, sizes.new_tensor(self.sizes or 0.0))
         allowed = max(accuracy, solved.error / 2, self.misfit)
         fit = (self._common or early.cells).fitted(solved.sampled, early, sizes, allowed)
-        self._fitted, space, misfit = fit.cells, fit.cells.space, fit.misfit(sizes)
-        layout = {"tree": space.tree.plain(), "degree": space.degree, "times": list(fit.cells.times)}
-        return {
-            "coefficients": fit.coefficients,
-            "quantities": solved.quantities,
-            "sizes": sizes,
-            "misfit": misfit if misfit > allowed else 0.0,
-            "layout": layout | {"masked": fit.cells.masked},
-        }
+        self._fitted, misfit = fit.cells, fit.misfit(sizes)
+        return Pending(solved, sizes, fit).offer | {"stalled_at": misfit if misfit > allowed else 0.0}
 
-    def add(self, grid: SparseGrid, index: Levels, fitted: Mapping[str, Any], accuracy: float) -> None:
-        own, quantities, sizes = (
-            fitted[key].to(self._like) for key in ("coefficients", "quantities", "sizes")
-        )
-        coarse, cells = self._common, self._laid_out(fitted["layout"])
+    def add(self, grid: SparseGrid, index: Levels, offer: Offer, accuracy: float) -> None:
+        own, quantities = (offer[key].to(self._like) for key in ("coefficients", "quantities"))
+        coarse, cells = self._common, self._laid_out(offer["layout"])
         self.interpolant = self.interpolant or Interpolant.empty(cells, len(quantities))
         if coarse and coarse is not cells:
             self.interpolant.move(coarse, cells)
-        self._cells, self._layout = cells, fitted["layout"]
-        self.sizes, self.misfit = sizes.tolist(), max(self.misfit, 1.5 * fitted["misfit"])
-        self.interpolant.add(grid, index, cells, own, quantities, sizes, max(accuracy, self.misfit) / 3)
+        self._cells, self._layout = cells, offer["layout"]
+        self.sizes = list(map(max, offer["sizes"], self.sizes or offer["sizes"]))
+        self.misfit = max(self.misfit, 1.5 * offer["stalled_at"])
+        sizes, allowed = own.new_tensor(self.sizes), max(accuracy, self.misfit) / 3
+        self.interpolant.add(grid, index, cells, own, quantities, sizes, allowed)
 
     @cached_property
     def _middle(self) -> Space:
@@ -89,7 +110,7 @@ class MemberStore:
 
     def _laid_out(self, layout: Mapping[str, Any]) -> CommonCells:
         for known in filter(None, [self._cells, self._fitted]):
-            if (known.space.tree.plain(), list(known.times)) == (layout["tree"], layout["times"]):
+            if (known.space.tree.plain(), list(known.times)) == _key(layout):
                 return known
         first = self._middle
         space = replace(
@@ -109,6 +130,10 @@ class MemberStore:
     def restore(self, stored: Mapping[str, Any]) -> None:
         self._layout, self.sizes, self.misfit = stored["layout"], stored["sizes"], stored["misfit"]
         self.interpolant = stored["interpolant"] and Interpolant.restored(stored["interpolant"], self._like)
+
+
+def _key(layout: Mapping[str, Any]) -> tuple[list[float], list[float]]:
+    return layout["tree"], layout["times"]
 
 
 def _first_cells(middle: Solved) -> CommonCells:

@@ -2,9 +2,10 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -63,6 +64,17 @@ class Team:
         """This rank's part of `count` items, which may be empty."""
         return slice(count * self.rank // self.size, count * (self.rank + 1) // self.size)
 
+    def dealt(self, count: int) -> Iterator[int]:
+        """The numbers below `count`, each for the rank that is first ready. All must meet after the last."""
+        if self.size == 1:
+            yield from range(count)
+            return
+        store = dist.group.WORLD.get_group_store()  # type: ignore[union-attr]
+        while (number := store.add("dealt", 1) - 1) < count:
+            yield number
+        if number == count + self.size - 1:  # the others have all come to the end
+            store.add("dealt", -count - self.size)
+
     def sum(self, tensor: Tensor) -> Tensor:
         """The sum over all ranks, in place."""
         if self.size > 1:
@@ -93,3 +105,17 @@ class Team:
         whole = rows.new_zeros(int(self.sum(counts).sum()), *rows.shape[1:])
         whole.narrow(0, int(counts[: self.rank].sum()), len(rows)).copy_(rows)
         return self.sum(whole)
+
+    def gather_objects(self, own: Any) -> list[Any]:
+        """That of every rank, in their order."""
+        every = [own] * self.size
+        if self.size > 1:
+            dist.all_gather_object(every, own)
+        return every
+
+    def from_rank(self, rank: int, compute: Callable[[], Any]) -> Any:
+        """What one rank computes, on all of them."""
+        found = [compute() if self.rank == rank else None]
+        if self.size > 1:
+            dist.broadcast_object_list(found, src=rank)
+        return found[0]

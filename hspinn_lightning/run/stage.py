@@ -70,7 +70,10 @@ class Stage(ABC):
 
     @abstractmethod
     def step(self, draw: Draw, move: Move) -> dict[str, Any]:
-        """Call `move` once. Returns what callbacks get as `outputs`, with the loss under "value"."""
+        """Call `move` once. Returns what callbacks get as `outputs`, with the loss under "value".
+
+        If "next_is_brief" is among them and true, the ranks go on without asking each other whether to stop.
+        """
 
     def losses(self) -> dict[str, float]:
         """The last step's loss, by term and in "total": for the log, and to name what is not finite."""

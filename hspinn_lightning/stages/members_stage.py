@@ -98,7 +98,7 @@ class MembersStage(Stage):
 
     def step(self, draw: Draw, move: Move) -> dict[str, Any]:
         move(self._decide if self.holder == "lent" else self._next_member)
-        return {"value": self._error or 1.0}
+        return {"value": self._error or 1.0, "next_is_brief": self.family.has_solved_ahead}
 
     @property
     def _error(self) -> float | None:
