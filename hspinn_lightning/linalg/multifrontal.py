@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from hspinn_lightning.linalg.dissection import Dissection, Level, Merge
+from hspinn_lightning.optim.team import Team
 
 FREE = 1e-11
 """An unknown whose pivot is below this is not determined, as where a field is free by a constant."""
@@ -54,14 +55,18 @@ class Multifrontal:
         sides = []
         for children, size in zip(zip(*merge.children, strict=True), merge.sizes, strict=True):
             found = [fronts.pop(c) if c in fronts else self._like.new_zeros(size, size) for c in children]
-            side = torch.stack(found) if len(found) > 1 or is_shared else found[0][None]
-            sides.append(self._team.sum(side) if is_shared else side)
+            sides.append(torch.stack(found) if len(found) > 1 or is_shared else found[0][None])
+        team, inner = self._team if is_shared else Team(), merge.inner
         order = torch.from_numpy(merge.order).to(self._like.device)
-        lower, coupling, front = (_by_qr if self._by_qr else _by_cholesky)(
-            sides[0], sides[1], merge.inner, order
-        )
-        if not is_shared or self._team.rank == 0:  # the sum over the ranks must count it once
-            fronts.update(zip(merge.nodes, front, strict=True))
+        # A shared front is the sum of the ranks' parts. Cholesky's method needs only its first rows whole.
+        for rows in (side if self._by_qr else side[:, :inner] for side in sides if is_shared):
+            rows.copy_(team.sum(rows.contiguous()))
+        if self._by_qr:
+            lower, coupling, front = _by_qr(sides[0], sides[1], inner, order)
+            front = torch.zeros_like(front) if team.rank else front
+        else:
+            lower, coupling, front = _by_cholesky(sides[0], sides[1], inner, order, team.share(inner))
+        fronts.update(zip(merge.nodes, front, strict=True))
         return lower, coupling
 
     def solve(self, right: Tensor) -> Tensor:
@@ -113,13 +118,16 @@ def _minus_gram(matrices: Tensor) -> Tensor:
     return gram
 
 
-def _by_cholesky(a: Tensor, b: Tensor, n: int, order: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Eliminate the first n unknowns of two fronts. Returns L, the coupling and the parent's front."""
+def _by_cholesky(a: Tensor, b: Tensor, n: int, order: Tensor, own: slice) -> tuple[Tensor, Tensor, Tensor]:
+    """Eliminate the first n unknowns of two fronts. Returns L, the coupling and the parent's front.
+
+    That front has the terms of those eliminated unknowns alone that are this rank's `own`.
+    """
     lower, failed = torch.linalg.cholesky_ex(a[:, :n, :n] + b[:, :n, :n])
     lower.diagonal(dim1=1, dim2=2).mul_(failed[:, None] == 0)
     coupling = torch.linalg.solve_triangular(lower, torch.cat([a[:, :n, n:], b[:, :n, n:]], 2), upper=False)
     coupling = with_columns(coupling, order)
-    front = _minus_gram(coupling)
+    front = _minus_gram(coupling[:, own])
     for child, places in zip((a, b), order.argsort(1).tensor_split([a.shape[1] - n], 1), strict=True):
         entries = (places * order.shape[1])[:, :, None] + places[:, None]
         front.flatten(1).scatter_add_(1, entries.flatten(1), child[:, n:, n:].flatten(1))
