@@ -3,11 +3,9 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from hspinn_lightning.elements.cost import SECOND
 from hspinn_lightning.problem.problem import Problem
-from hspinn_lightning.solvers.solver import BUDGET
+from hspinn_lightning.solvers.solver import BUDGET, worth
 
 STEADY, IN_TIME = {1: 1e-8, 2: 1e-6, 3: 1e-4}, {0: 1e-8, 1: 3e-8, 2: 1e-4}
 """By the dimension of space: the error aimed at, unless the user names one. Below it, a member is dear."""
@@ -62,6 +60,5 @@ class FamilyAim:
         is_near = error < 30 * self.error and nodes >= 8  # then it may be the members' own error that is left
         if gain < SLOW and (is_near or nodes >= LEAST_NODES * self.parameters**2):
             return "stalled"
-        sizes, works = np.log(list(WORTH.items())).T
-        worth = math.exp(np.interp(math.log(error), sizes, works)) * min(math.log(max(BRISK, gain), BRISK), 2)
-        return "budget" if work > (4 * BUDGET if self.is_patient else worth) else None
+        most = worth(WORTH, error) * min(math.log(max(BRISK, gain), BRISK), 2)
+        return "budget" if work > (4 * BUDGET if self.is_patient else most) else None

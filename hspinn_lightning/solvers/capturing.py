@@ -138,6 +138,10 @@ class CapturingMarch(March):
                 in_time = max(in_time, (crossed / MOST_CROSSING[is_hyperbolic]) ** space.stages)
         return errors, in_time, jumps
 
+    @property
+    def _ripples_may_grow(self) -> bool:
+        return not self.state.front_width and super()._ripples_may_grow
+
     def _predicted(self, newton: Newton, ends: Sequence[float], guess: Approximation | None = None) -> Tensor:
         """A jump spoils both the trend and the last factor: start from a state that stands still."""
         found = super()._predicted(newton, ends, guess)

@@ -13,6 +13,7 @@ from hspinn_lightning.elements.space import Space
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.solvers.newton import Newton, cost_of
 from hspinn_lightning.solvers.solver import Aim, Solver
+from hspinn_lightning.solvers.tuning import MARCHES
 
 SAME_LENGTH, SIMILAR_LENGTH = 1 + 1e-6, 1.5
 """The ratio of two lengths up to which windows share a factor: an exact one, and one with a single shift."""
@@ -65,6 +66,11 @@ class Integrator(Solver):
         if not shares_factor(self.space, abs(ends[1] - ends[0]), newton.operator.window.length):
             newton.forget_factor()
         newton.restart(Iterate(coefficients, self.offsets), ends)
+
+    def _measure_against(self, newton: Newton, amplitudes: Tensor, peaks: Tensor) -> None:
+        """Take these amplitudes, or for a field that has decayed a share of the largest that it had."""
+        remembered = MARCHES[len(self.space.form.box)].remembered * peaks
+        self.amplitudes = newton.amplitudes = torch.maximum(amplitudes, remembered)
 
     def _as_solution(self, coefficients: Tensor, ends: Sequence[float]) -> Approximation:
         return self.space.solution(self.space.patchwork(coefficients, ends), self.offsets)

@@ -136,8 +136,7 @@ class March(Integrator):
     def _adapt(self, newton: Newton) -> None:
         state, space, window = self.state, self.space, newton.operator.window
         allowed, found = self._allowed(window.length), self._measured_amplitudes(newton)
-        remembered = state.tuning.remembered * found.new_tensor(state.peaks)
-        self.amplitudes = newton.amplitudes = torch.maximum(found, remembered)
+        self._measure_against(newton, found, found.new_tensor(state.peaks))
         errors, in_time, jumps = self._errors(newton, allowed)
         in_space = errors.max()
         state.keep_to_budget(window.length, allowed, self._began_at, self.work - self._began_at)
@@ -165,9 +164,12 @@ class March(Integrator):
     def _errors(self, newton: Newton, allowed: float) -> tuple[Array, float, float]:
         """That of each cell and that in time, over what is allowed; and the norm of the jumps."""
         errors, jumps = indicators(newton.operator, newton.iterate, self.amplitudes)
-        may_grow = not (self.form.is_linear or self.state.front_width)
-        tail = TAIL / (self.state.tuning.unstable if may_grow else 1)
+        tail = TAIL / (self.state.tuning.unstable if self._ripples_may_grow else 1)
         return errors / allowed, self._tail(newton) / (tail * allowed), jumps
+
+    @property
+    def _ripples_may_grow(self) -> bool:
+        return not self.form.is_linear
 
     def _extremes(self, newton: Newton) -> Array:
         """(2, fields): the least and the largest value in a window."""

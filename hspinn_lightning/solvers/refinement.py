@@ -23,7 +23,7 @@ from hspinn_lightning.elements.space import Space, offsets_of
 from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.solvers.adaptation import adapted, grading
 from hspinn_lightning.solvers.newton import Newton, Outcome, cost_of
-from hspinn_lightning.solvers.solver import BUDGET, Aim, Solver
+from hspinn_lightning.solvers.solver import BUDGET, Aim, Solver, worth
 from hspinn_lightning.solvers.tuning import ROUNDS
 
 READY, READY_CELLS = 0.02, 200
@@ -214,9 +214,9 @@ class Refinement(Solver):
         if self.aim.is_patient:
             share = 0.02 * (max(changes[-2:]) / max(self.aim.tolerance, 1e-16)) ** 0.35
             return BUDGET * min(max(share, 0.02), 1) - self.work
-        (errors, works), error = np.log(list(WORTH.items())).T, self.state.error
+        error = self.state.error
         digits = math.log10(max(self.state.gain, 10)) if FEW_DIGITS < error < math.inf else 1
-        return digits * math.exp(np.interp(math.log(error or 1e-300), errors, works))
+        return digits * worth(WORTH, error)
 
     @property
     def is_spent(self) -> bool:

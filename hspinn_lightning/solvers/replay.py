@@ -13,7 +13,6 @@ from hspinn_lightning.loss.approximation import Approximation
 from hspinn_lightning.solvers.integrator import Integrator
 from hspinn_lightning.solvers.newton import Newton, Outcome
 from hspinn_lightning.solvers.solver import Aim
-from hspinn_lightning.solvers.tuning import MARCHES
 
 ROUNDING = 1e-11
 """A relative error that rounding may cause."""
@@ -58,10 +57,8 @@ class Replay(Integrator):
     def _measured(self, newton: Newton) -> Newton:
         self._guess = newton.iterate.coefficients
         found = newton.operator.amplitudes(newton.iterate, self.amplitudes)
-        # As in the first march, so that the jumps of the two can be compared.
         self._peaks = torch.maximum(self._peaks, found)
-        remembered = MARCHES[len(self.space.form.box)].remembered * self._peaks
-        self.amplitudes = newton.amplitudes = torch.maximum(found, remembered)
+        self._measure_against(newton, found, self._peaks)  # as the first march did, to compare their jumps
         return newton
 
     def _solve(self, newton: Newton) -> Outcome:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,6 +26,12 @@ class Aim:
     tolerance: float = 0.0
     accuracy: float | None = None
     is_patient: bool = True
+
+
+def worth(table: Mapping[float, float], error: float) -> float:
+    """From a table of rising errors and the work that each is worth, interpolated in their logarithms."""
+    errors, works = np.log(list(table.items())).T
+    return float(np.exp(np.interp(np.log(error or 1e-300), errors, works)))
 
 
 class Solver(ABC):

@@ -88,6 +88,16 @@ def test_each_elimination_gives_the_least_squares_solution(monkeypatch, equal, d
     assert close(rest[:-1], problem.dense @ best + rows[:-1])
 
 
+def test_cells_that_are_like_no_other_keep_their_factors_where_their_matrices_were(monkeypatch):
+    monkeypatch.setattr(condensation, "SHARED", 0)
+    problem = Problem(models=np.array([0, 1, 2, 3, 4, 5, 6, 6, 8, 9, 9, 9, 12]))
+    matrices = CellMatrices(problem.pattern, problem.models, problem.dense)
+    groups = list(condensation.condense(matrices, np.full(CELLS, 1e-15)))
+    tables = {each.untyped_storage().data_ptr() for each in matrices.tables.values()}
+    assert {group.q.untyped_storage().data_ptr() for group in groups} == tables
+    assert [8, 12] in [group.cells.tolist() for group in groups]
+
+
 def test_a_cell_with_a_dependent_column_is_damped_and_no_other():
     problem = Problem()
     problem.by_cells[:, 2, 3] = problem.by_cells[:, 2, 1]

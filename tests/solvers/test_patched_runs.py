@@ -76,15 +76,23 @@ import json, sys
 from lightning.pytorch import Trainer
 import hspinn_lightning as hs
 import hspinn_lightning.callbacks.ending as ending
+from hspinn_lightning.linalg import face_system, factor
 
 ending.write_figures = lambda *_: None
-devices, found = int(sys.argv[1]), []
-for steps, data in json.load(open("problems.json")):
+devices, found, problems = int(sys.argv[1]), [], json.load(open("problems.json"))
+for number, (steps, data) in enumerate(problems + 2 * problems[:1], start=-len(problems)):
+    if number == 0:  # the first again, by conjugate gradients
+        factor.Elimination.cheapest = lambda pattern, *_: factor.Elimination(factor.Dissection(pattern, 1))
+    if number == 1:  # and with QR for the low moments
+        face_system.LEAST_PIVOT = 1.0
     model = hs.HSPINN(patches={"steps": steps}, estimate=False)
     trainer = Trainer(accelerator="cpu", devices=devices, max_epochs=-1, enable_progress_bar=False)
     trainer.fit(model, hs.PDE(**data))
     solution = hs.Solution(model.run.best)
     found += [*solution(**dict.fromkeys(data["domain"], [0.03, 0.1, 0.2]))["u"], *solution.unknowns.values()]
+team = model.run.team
+for count in 7, 0, 1, 7:
+    assert sorted(sum(team.gather_objects(list(team.dealt(count))), [])) == list(range(count))
 json.dump(found, open(f"values_{devices}_{trainer.global_rank}.json", "w"))
 """
 SHARED = [
@@ -120,24 +128,19 @@ SHARED = [
 ]
 
 
-def test_one_two_and_three_ranks_give_one_answer(solve, tmp_path):
+def test_one_two_and_three_ranks_give_one_answer(tmp_path):
     (tmp_path / "ranks.py").write_text(RANKS)
     (tmp_path / "problems.json").write_text(json.dumps(SHARED))
     environment = os.environ | {"OMP_NUM_THREADS": "1", "MASTER_ADDR": "127.0.0.1"}
-    alone = []
-    for steps, data in SHARED:
-        solution = solve(hs.PDE(**data), patches={"steps": steps}).solution
-        alone += [
-            *solution(**dict.fromkeys(data["domain"], [0.03, 0.1, 0.2]))["u"],
-            *solution.unknowns.values(),
-        ]
-    for devices in 2, 3:
+    answers = []
+    for devices in 1, 2, 3:
         command = [sys.executable, "ranks.py", str(devices)]
         process = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, timeout=480)
         assert process.returncode == 0, process.stderr.decode()
         first, *others = (json.loads(path.read_text()) for path in tmp_path.glob(f"values_{devices}_*.json"))
         assert others == [first] * (devices - 1)
-        np.testing.assert_allclose(first, alone, rtol=0, atol=1e-8, equal_nan=False)
+        answers.append(first)
+    np.testing.assert_allclose(answers[1:], 2 * answers[:1], rtol=0, atol=1e-8, equal_nan=False)
 
 
 @pytest.mark.parametrize("steps", [1, 10], ids=["a poor network", "a good one"])
