@@ -18,7 +18,8 @@ from hspinn_lightning.geometry.moment_fitting import thinned
 from hspinn_lightning.geometry.pieces import Piece
 from hspinn_lightning.geometry.places import Boundary, Section
 from hspinn_lightning.geometry.quadrature import Level, Rule
-from hspinn_lightning.geometry.surfaces import Array, Mask
+from hspinn_lightning.geometry.region import Region
+from hspinn_lightning.geometry.surfaces import Array, Flat, Mask
 from hspinn_lightning.lifting.survey import count
 from hspinn_lightning.linalg.pattern import Numbers
 from hspinn_lightning.loss.nodes import as_level
@@ -176,13 +177,7 @@ def _rules(
 
     def make(piece: Piece | None, some: Numbers, order: int) -> Rule:
         if piece:
-            rule = quadrature.boundary_rule(region, piece, low[some], high[some], order, levels)
-            if mesh.is_solid and isinstance(piece.patch, Facets) and len(rule.box):
-                # No polynomial meets a condition on the flux along each facet's own normal. Least squares
-                # would come nearer by weakening the flux or the stress that runs along the surface.
-                own = rule.points[:, region.columns], rule.normals[:, region.columns]
-                rule.normals[:, region.columns] = piece.patch.smooth_normals(*own)
-            return rule
+            return quadrature.boundary_rule(region, piece, low[some], high[some], order, levels)
         rule = quadrature.volume_rule(region, low[some], high[some], order, levels, rough=mesh.is_solid)
         return rule._replace(normals=rule.normals + place.map(np.full((1, len(region.domain) + 1), 0.5))[1])
 
@@ -207,7 +202,7 @@ def _faces(mesh: Mesh) -> Iterator[Points]:
         beyond[:, axis] = low[upper[rule.box], axis]
         normals = rule.normals + np.eye(len(region.domain))[axis]
         rule = rule._replace(weights=_relative(rule, last - first), normals=normals)
-        yield _two_sided(mesh, mesh.form.across_faces[k], rule, pairs, beyond)
+        yield _two_sided(mesh, mesh.form.across_faces[k], rule, pairs, beyond, is_flat=True)
 
 
 def _interfaces(mesh: Mesh) -> Iterator[Points]:
@@ -225,7 +220,9 @@ def _interfaces(mesh: Mesh) -> Iterator[Points]:
         yield _two_sided(mesh, residuals, rule, np.stack([leaves, leaves]), rule.points)
 
 
-def _two_sided(mesh: Mesh, residuals: Residuals, rule: Rule, leaves: Numbers, beyond: Array) -> Points:
+def _two_sided(
+    mesh: Mesh, residuals: Residuals, rule: Rule, leaves: Numbers, beyond: Array, is_flat: bool = False
+) -> Points:
     """`leaves` is (2, faces), and `beyond` are the rule's points as the second side has them."""
     region, signs, sides = mesh.region, mesh.form.materials.signs, np.stack([rule.points, beyond])
     outward = np.abs(list(region.domain.values())).max(axis=1) * np.stack([-rule.normals, rule.normals])
@@ -234,11 +231,20 @@ def _two_sided(mesh: Mesh, residuals: Residuals, rule: Rule, leaves: Numbers, be
     near = np.where(is_same[:, None], close, far)
     cells = np.stack([mesh.cell_in(*side) for side in zip(leaves[:, rule.box], near, strict=True)])
     kept = (cells >= 0).all(axis=0) & (cells[0] != cells[1])
-    if not region.is_box:  # a face may lie on the boundary, with the region on one side only
-        for side in sides + 10 * SIDE * outward:
-            kept &= region.inside(side[:, region.columns])
+    for side in () if region.is_box else sides + 10 * SIDE * outward:
+        # A face may lie on the boundary, with the region on one side only. A curve only grazes it.
+        outside = np.flatnonzero(kept & ~region.inside(side[:, region.columns]))
+        kept[outside] = is_flat and _is_on_curve(region, side[outside][:, region.columns])
     block = (rule.box * len(mesh) + cells[0]) * len(mesh) + cells[1]
     columns, places = [_columns(mesh, side, rule.normals) for side in near], sides[..., mesh.axes]
     return Points(residuals, "face", block, cells, columns, places, rule.weights, len(mesh.axes) - 1).only(
         kept
     )
+
+
+def _is_on_curve(region: Region, x: Array) -> Mask:
+    found = np.zeros(len(x), dtype=bool)
+    for piece in region.pieces if len(x) else ():
+        if not isinstance(piece.patch, Flat | Facets):
+            found |= region.touches(piece, x, 100 * SIDE)
+    return found

@@ -27,8 +27,8 @@ TRUST = 1 / 3
 """The share of the indicators' ratio that a lower degree surely adds to the error."""
 LEVELS = 2
 """A higher degree gains little at a singular place, so cells there are graded by so many levels."""
-MOST_GAIN = 9
-"""A round that gained more than this tells too little of the error that is left."""
+LEAST_GAIN, MOST_GAIN = 1.4, 9
+"""A round that gained less or more than this tells too little of the error that is left."""
 KEPT = 0.9
 """A round refines few cells, so it counts as progress if it leaves less than this of a median residual."""
 
@@ -83,7 +83,8 @@ def enrich_cells(
 
 def _serves(earlier: Earlier, solution: Approximation, own: Space) -> bool:
     """Not in a fit, where a round also moves what is fitted; nor if the last round left most cells alone."""
-    if solution.formulation.problem.observations or not COARSER[0] < earlier[1] < MOST_GAIN:
+    most = MOST_GAIN if _may_drop(own, 1) else np.inf  # merged cells would tell still less
+    if solution.formulation.problem.observations or not LEAST_GAIN < earlier[1] < most:
         return False
     return not own.team.any(keeps_residuals(solution, earlier[0], KEPT), solution.x)
 
@@ -95,9 +96,14 @@ def _affordable(own: Space, spaces: list[Space], allowance: Allowance) -> Space 
     return next((each for each in likely if solve_work(each) < allowance.left), None)
 
 
+def _may_drop(own: Space, by: int) -> bool:
+    """Whether a degree that is lower by so much could still conserve the first moments."""
+    return own.degree - by >= FIRST_MOMENTS_FROM[len(own.form.box)]
+
+
 def _coarser(own: Space, by: int) -> Space:
-    """With a lower degree or, if that could no longer conserve the first moments, with merged cells."""
-    if own.degree - by >= FIRST_MOMENTS_FROM[len(own.form.box)]:
+    """With a lower degree, or else with merged cells."""
+    if _may_drop(own, by):
         return enriched(own, -by)
     tree, kept = own.tree, set(own.form.first_tree.forks())
     for _ in range(1 + by):

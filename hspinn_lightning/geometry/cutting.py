@@ -15,6 +15,8 @@ Level = Callable[[Array], Array]
 
 MOST_SURFACES = 6
 """A box with more is divided first, since every two of them may cut it once more."""
+OFF_CENTRE = 0.2**0.5
+"""Where a box that nothing cuts is looked at. By symmetry, its middle is where surfaces would graze it."""
 _FITS = {1: (17, 1e-13, 10), 2: (13, 1e-11, 6), 3: (9, 1e-7, 2)}
 """By dimension: nodes along an axis for a level that is no quadric, its error, the most divisions."""
 
@@ -71,7 +73,7 @@ def split_rule(
     box, low, high, cuts = _fitted(cutters, target, low, high, free)
     cut, cell = np.unique(cuts.cell, return_inverse=True)
     whole = np.setdiff1d(np.arange(0 if target else len(box)), cut)
-    whole = whole[keep((low[whole] + high[whole]) / 2)]
+    whole = whole[keep(low[whole] + OFF_CENTRE * (high - low)[whole])]
     rules = [tensor_rule(box[whole], low[whole], high[whole], order, free)]
     if len(cut):
         centre, half = (low + high)[cut] / 2, (high - low)[cut][:, free] / 2

@@ -12,8 +12,6 @@ from hspinn_lightning.geometry.surfaces import Array, Index, Mask
 
 _NEAR = 1e-5
 """Of the facets' extent: within this distance, the nearest facet is found for certain."""
-CREASE = np.radians(25)
-"""Facets that meet at a greater angle form an edge of the part, and at a smaller one a curved surface."""
 
 
 def areas(corners: Array) -> Array:
@@ -60,31 +58,6 @@ class Facets:
             for each in np.flatnonzero(np.bincount(plane, sizes[flat]) >= least):
                 corners = self.corners[flat[plane == each]]
                 yield axis, corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
-
-    @cached_property
-    def _corner_normals(self) -> Array:
-        """(facets, corners, d): the mean normal, by area, of the facets there on its side of any crease."""
-        count, dimension = self.corners.shape[:2]
-        vertex = np.unique(self.corners.reshape(-1, dimension) + 0.0, axis=0, return_inverse=True)[1].ravel()
-        sizes = np.bincount(vertex)
-        own, other = ranges((np.cumsum(sizes) - sizes)[vertex], sizes[vertex])
-        other = np.argsort(vertex, kind="stable")[other] // dimension
-        is_smooth = (self.inward[own // dimension] * self.inward[other]).sum(axis=1) > np.cos(CREASE)
-        sums = np.zeros((count * dimension, dimension))
-        np.add.at(sums, own[is_smooth], areas(self.corners)[other[is_smooth]])
-        return (sums / np.linalg.norm(sums, axis=1, keepdims=True)).reshape(self.corners.shape)
-
-    def smooth_normals(self, points: Array, normals: Array) -> Array:
-        """In place of these normals, those of the smooth surface that the facets stand for (Phong 1975)."""
-        facet = self._nearest(points)[0]
-        first, edges = self.corners[facet, 0], self.corners[facet, 1:] - self.corners[facet, :1]
-        shares = np.linalg.solve(edges @ edges.swapaxes(1, 2), edges @ (points - first)[..., None])
-        at_corners = self._corner_normals[facet]
-        found = at_corners[:, 0] + (shares * (at_corners[:, 1:] - at_corners[:, :1])).sum(axis=1)
-        found /= np.linalg.norm(found, axis=1, keepdims=True)
-        cosines = (found * normals).sum(axis=1, keepdims=True)
-        # On a crease, the nearest facet may be one from its other side.
-        return np.where(abs(cosines) > np.cos(CREASE), found * np.sign(cosines), normals)
 
     def map(self, unit: Array, widths: Array) -> Array:
         """The first coordinate picks a facet, and what is left of it the distance from its first corner."""

@@ -42,8 +42,14 @@ def volume_rule(
     region: Region, low: Array, high: Array, order: int, levels: Sequence[Level] = (), *, rough: bool = False
 ) -> Rule:
     """The region's part of each box. A flat box on the boundary counts as inside."""
-    cutting = _cutting(region, region.pieces, levels, _inside(region, low, high))
-    return _rule(cutting._replace(rough=rough), low, high, order, levels)
+    keep, on_wall, rules = _inside(region, low, high), _on_walls(region, low, high), []
+    for is_on_wall in np.unique(on_wall).tolist() or [False]:
+        # A fillet only grazes the plane of its wall. Where it begins, the outline of some other shape runs.
+        cutting = _cutting(region, region.outlines if is_on_wall else region.pieces, levels, keep)
+        some = np.flatnonzero(on_wall == is_on_wall)
+        rule = _rule(cutting._replace(rough=rough), low[some], high[some], order, levels)
+        rules.append(rule._replace(box=some[rule.box]))
+    return merged(rules)
 
 
 def level_rule(
@@ -136,6 +142,16 @@ def _thinned(rule: Rule, low: Array, high: Array, order: int, levels: Sequence[L
     degree = 2 * order // 3 + 1 if is_surface else order - 2 * rough
     kept, weights = thinned(parts, rule.points, rule.weights, most, degree, rule.normals)
     return Rule(rule.box[kept], rule.points[kept], weights, rule.normals[kept])
+
+
+def _on_walls(region: Region, low: Array, high: Array) -> Mask:
+    """Which boxes are flat, and lie in the plane of a flat piece of the boundary."""
+    found, low, high = np.zeros(len(low), dtype=bool), low[:, region.columns], high[:, region.columns]
+    for patch in (piece.patch for piece in region.pieces if not piece.face):
+        if isinstance(patch, Flat) and len(axes := np.flatnonzero(patch.inward)) == 1:
+            gaps = abs(np.hstack([low[:, axes], high[:, axes]]) - patch.start[axes[0]])
+            found |= gaps.max(axis=1) <= _rounding(region)[axes]
+    return found
 
 
 def _has_facets(cutting: Cutting, low: Array, high: Array) -> Mask:

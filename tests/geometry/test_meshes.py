@@ -11,7 +11,6 @@ import trimesh
 from hspinn_lightning.errors import InputError
 from hspinn_lightning.figures.outline import region_figure
 from hspinn_lightning.files import meshes
-from hspinn_lightning.geometry.facets import Facets
 from hspinn_lightning.geometry.places import Boundary
 from hspinn_lightning.geometry.polyhedra import Polyhedron, read_part
 from hspinn_lightning.geometry.quadrature import (
@@ -146,16 +145,6 @@ def test_quadrature_on_a_solid_whatever_the_order_of_its_corners(tube, tmp_path,
     jumbled.export(path := tmp_path / "tube.STL", kind)
     region = problem(path, SPACE).region
     assert measures(region, 3 if kind == "stl" else 1, 6) == pytest.approx((tube.volume, tube.area), rel=1e-4)
-
-
-def test_smooth_normals_follow_a_curved_surface_and_stop_at_its_edges():
-    facets = Facets(np.asarray(trimesh.creation.annulus(0.2, 0.4, 0.8, sections=32).triangles))
-    points = facets.map(np.random.default_rng(0).random((500, 2)), np.ones(3))
-    own, radial = -facets.gradient(points), points * [1, 1, 0] / np.hypot(*points.T[:2])[:, None]
-    found, is_end = facets.smooth_normals(points, own), abs(own[:, 2]) > 0.5
-    assert np.allclose(found[is_end], own[is_end]) and (found * own).sum(axis=1).min() > 0.99
-    before, after = (np.linalg.norm(np.cross(each, radial)[~is_end]) for each in (own, found))
-    assert after < before / 2
 
 
 def test_a_bore_through_a_faceted_solid(tmp_path):

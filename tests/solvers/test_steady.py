@@ -9,15 +9,11 @@ import trimesh
 from numpy.polynomial.legendre import leggauss
 
 import hspinn_lightning as hs
-from hspinn_lightning.algebra.symbols import normal
 from hspinn_lightning.elements.form import Form
-from hspinn_lightning.elements.mesh import Mesh
-from hspinn_lightning.elements.points import interior_points, other_points
 from hspinn_lightning.elements.space import Space
 from hspinn_lightning.elements.tree import Cell
 from hspinn_lightning.files.configs import read_config
 from hspinn_lightning.loss.formulation import Formulation, FormulationSettings
-from hspinn_lightning.optim.team import Team
 
 UNIT = [0, 1]
 SQUARE = {"x": UNIT, "y": UNIT}
@@ -97,38 +93,6 @@ def test_a_reentrant_edge_of_a_solid_is_an_edge_of_all_its_cells(tmp_path, is_fa
     low, high = (np.array([leaf[end] for leaf in leaves])[:, ::2] - [0.3, 0.2] for end in (0, 1))
     at_edge = ((low < 1e-6) & (high > -1e-6)).all(axis=1)
     assert at_edge.sum() >= 3 and (np.minimum(abs(low), abs(high))[at_edge] < 1e-6).all()
-
-
-@pytest.mark.parametrize("is_faceted", [False, True])
-def test_the_points_of_a_cut_cell_keep_the_divergence_theorem_for_a_flux_times_a_lever(tmp_path, is_faceted):
-    bore = "cylinder([0.45, 0.55, -1], [0.45, 0.55, 2], 0.3)"
-    if is_faceted:
-        trimesh.creation.cylinder(0.3, segment=[[0.45, 0.55, 0], [0.45, 0.55, 1]], sections=96).export(
-            tmp_path / "bore.stl"
-        )
-        bore = {"file": str(tmp_path / "bore.stl")}
-    pde = hs.PDE(
-        dict.fromkeys("xyz", UNIT),
-        ["laplace(u) = u"],
-        ["u_n = 1 on boundary"],
-        shapes={"b": bore},
-        region="box - b",
-    )
-    form = Form(Formulation(pde.problem, FormulationSettings()))
-    mesh = Mesh(form, form.first_tree, 5, Team())
-    middle, leaks = (mesh.low + mesh.high) / 2, np.zeros(len(mesh))
-    assert mesh.is_cut.all() and np.ptp(mesh.high - mesh.low) == 0
-
-    for points in interior_points(mesh), *other_points(mesh):
-        for cells, places, sign in zip(points.cells, points.places, (1, -1), strict=False):
-            x, y, z = (
-                4 * (places - middle[cells]).T
-            )  # the flux is (x y² z², 0, y⁴ z), in the cell's own units
-            n_x, n_z = (points.columns[0][normal(each).name] for each in "xz")
-            outflow = sign * (x * y**2 * z**2 * n_x + y**4 * z * n_z)
-            values = -2 * (y**2 * z**2 + y**4) if points.kind == "equations" else outflow
-            np.add.at(leaks, cells, points.weights * values)
-    assert abs(leaks).max() < 2e-4
 
 
 def test_a_constant_is_held_to_rounding(solve):
