@@ -53,11 +53,8 @@ class Checkpoints(ModelCheckpoint):
         )
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: RunModule, outputs: Any, *_: Any) -> None:  # type: ignore[override]
-        is_due, may_save = (
-            time.monotonic() > self._due,
-            outputs["is_sound"] and not outputs.get("next_is_brief"),
-        )
-        if may_save and pl_module.run.team.any(is_due, pl_module.run.x.data):
+        may_save = outputs["is_sound"] and not outputs.get("next_is_brief")
+        if may_save and pl_module.run.team.any(time.monotonic() > self._due, pl_module.run.x.data):
             self._due = time.monotonic() + SECONDS
             with suppress(HeldOpen):  # the next save makes up for it
                 self.save(trainer, "last", "best")

@@ -54,9 +54,8 @@ class Ending(Callback):
         self._alarm.signal = number
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: RunModule, outputs: Any, *_: Any) -> None:  # type: ignore[override]
-        if not outputs.get("next_is_brief") and pl_module.run.team.any(
-            self._alarm.rings, pl_module.run.x.data
-        ):
+        run = pl_module.run
+        if not outputs.get("next_is_brief") and run.team.any(self._alarm.rings, run.x.data):
             stop(trainer)
 
     def _reason(self, trainer: Trainer) -> str:

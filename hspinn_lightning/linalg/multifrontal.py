@@ -65,7 +65,7 @@ class Multifrontal:
             lower, coupling, front = _by_qr(sides[0], sides[1], inner, order)
             front = torch.zeros_like(front) if team.rank else front
         else:
-            lower, coupling, front = _by_cholesky(sides[0], sides[1], inner, order, team.share(inner))
+            lower, coupling, front = _by_cholesky(sides[0], sides[1], inner, order, team)
         fronts.update(zip(merge.nodes, front, strict=True))
         return lower, coupling
 
@@ -118,16 +118,16 @@ def _minus_gram(matrices: Tensor) -> Tensor:
     return gram
 
 
-def _by_cholesky(a: Tensor, b: Tensor, n: int, order: Tensor, own: slice) -> tuple[Tensor, Tensor, Tensor]:
+def _by_cholesky(a: Tensor, b: Tensor, n: int, order: Tensor, team: Team) -> tuple[Tensor, Tensor, Tensor]:
     """Eliminate the first n unknowns of two fronts. Returns L, the coupling and the parent's front.
 
-    That front has the terms of those eliminated unknowns alone that are this rank's `own`.
+    Each rank of the team gets a part of that front. The parts must all come from one rounding of the factor.
     """
     lower, failed = torch.linalg.cholesky_ex(a[:, :n, :n] + b[:, :n, :n])
     lower.diagonal(dim1=1, dim2=2).mul_(failed[:, None] == 0)
     coupling = torch.linalg.solve_triangular(lower, torch.cat([a[:, :n, n:], b[:, :n, n:]], 2), upper=False)
-    coupling = with_columns(coupling, order)
-    front = _minus_gram(coupling[:, own])
+    lower, coupling = team.agree(lower.mT.contiguous()).mT, team.agree(with_columns(coupling, order))
+    front = _minus_gram(coupling[:, team.share(n)])
     for child, places in zip((a, b), order.argsort(1).tensor_split([a.shape[1] - n], 1), strict=True):
         entries = (places * order.shape[1])[:, :, None] + places[:, None]
         front.flatten(1).scatter_add_(1, entries.flatten(1), child[:, n:, n:].flatten(1))
