@@ -7,26 +7,34 @@ patches, each is a whole run and counts half.
 import argparse
 import os
 import statistics
+import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from runs import ROOT, fit, heading, machine, row
 
+from hspinn_lightning.elements.cost import RESERVED
+
+MEMORY = 6.0  # GiB, the default for one process
 # Stage → steps and interior points.
 BATCHES = {"adam": (16, 131_072), "lbfgs": (16, 131_072), "gauss_newton": (4, 65_536)}
 
 
 def seconds(stage: str, devices: int, config: Path, share: float = 1) -> float:
     """From the first check to the last, so start-up does not count."""
-    arguments = [f"--config={config}"]
+    # With more memory in all, two processes would go on to more cells than one.
+    arguments = [f"--config={config}", f"--model.memory={RESERVED + (MEMORY - RESERVED) / devices}"]
     if stage in BATCHES:
         steps, points = BATCHES[stage]
         arguments = ["--data=Poisson", "--model.network.width=16", f"--model.{stage}.steps={steps}"]
         arguments.append(f"--data.sampling.interior={round(points * share)}")
     arguments += ["--model.estimate=false", "--trainer.accelerator=cpu", f"--trainer.devices={devices}"]
     with tempfile.TemporaryDirectory() as folder:
-        first, *_, last = fit(*arguments, folder=Path(folder))[1]["history"]
+        summary = fit(*arguments, folder=Path(folder))[1]
+    if stage not in BATCHES:
+        print(f"{summary['patches']['cells']} cells on {devices}", file=sys.stderr)
+    first, *_, last = summary["history"]
     return (last["seconds"] - first["seconds"]) * (1 if stage in BATCHES else share)
 
 
