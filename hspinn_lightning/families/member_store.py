@@ -75,13 +75,17 @@ class MemberStore:
             return False
         sizes = map(max, offer["sizes"], self.sizes)
         misfit = math.hypot(*(each / size for each, size in zip(offer["misfits"], sizes, strict=True)))
-        return misfit <= max(accuracy, offer["error"] / 2, self.misfit)
+        return misfit <= self._allowed(accuracy, offer["error"])
+
+    def _allowed(self, accuracy: float, error: float) -> float:
+        """The misfit on the common cells, for a member that has this error of its own."""
+        return max(accuracy, error / 2, self.misfit)
 
     def fitted(self, prepared: Pending, accuracy: float) -> Offer:
         """On common cells that are split as far as this member needs."""
         solved, sizes, early = prepared
         sizes = torch.maximum(sizes, sizes.new_tensor(self.sizes or 0.0))
-        allowed = max(accuracy, solved.error / 2, self.misfit)
+        allowed = self._allowed(accuracy, solved.error)
         fit = (self._common or early.cells).fitted(solved.sampled, early, sizes, allowed)
         self._fitted, misfit = fit.cells, fit.misfit(sizes)
         return Pending(solved, sizes, fit).offer | {"stalled_at": misfit if misfit > allowed else 0.0}

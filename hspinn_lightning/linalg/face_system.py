@@ -46,6 +46,7 @@ class FaceSystem:
         self._between = torch.from_numpy(np.flatnonzero(is_high * is_between)).to(like.device)
         # A face between two ranks counts half on each.
         self._shares = like.real.new_tensor(np.append(is_high * sides / 2, 0))[:, None]
+        self._is_iterated = self._shares > 0
         self._low = [self._low_rows(group) for group in groups]
         self.by_qr = by_qr
         self._direct = Multifrontal(dissection, dict(self._fronts()), like, by_qr)
@@ -140,7 +141,7 @@ class FaceSystem:
     def _joined(self, terms: Tensor) -> Tensor:
         """From the terms of this rank's cells, the sums at the high moments of their faces; in place."""
         terms[self._between] = self._team.sum(terms[self._between])
-        return terms.mul_(self._shares > 0)
+        return terms.mul_(self._is_iterated)
 
     def _dot(self, a: Tensor, b: Tensor) -> Tensor:
         return self._team.sum(torch.linalg.vecdot(a, b * self._shares, dim=0).real.contiguous())
@@ -150,7 +151,7 @@ class FaceSystem:
         found = torch.zeros_like(residual)
         for unknowns, inverses in self._face_inverses:
             found[unknowns] = times(inverses, residual[unknowns])
-        return found.mul_(self._shares > 0)
+        return found.mul_(self._is_iterated)
 
     @cached_property
     def _face_inverses(self) -> list[tuple[Tensor, Tensor]]:
